@@ -1,0 +1,65 @@
+package acme
+
+import (
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/state"
+)
+
+// A smaller difference is within what a Date header and a slow network can tell.
+const clockTolerance = time.Minute
+
+// clock is the device's clock set right by the CA's. A device whose clock is wrong would otherwise renew
+// in a loop, or let its certificate expire.
+type clock struct {
+	dir *state.Dir
+
+	mu     sync.Mutex
+	offset time.Duration
+}
+
+func loadClock(dir *state.Dir) (*clock, error) {
+	offset, err := dir.ClockOffset()
+	return &clock{dir: dir, offset: offset}, err
+}
+
+func (c *clock) now() time.Time { return wait.Now().Add(c.currentOffset()) }
+
+func (c *clock) currentOffset() time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.offset
+}
+
+// observe takes note of the time that a CA has just told.
+func (c *clock) observe(caTime time.Time) error {
+	if caTime.IsZero() {
+		return nil
+	}
+	offset := caTime.Sub(wait.Now()).Round(time.Second)
+	if offset.Abs() < clockTolerance {
+		offset = 0
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if (offset - c.offset).Abs() < clockTolerance/2 {
+		return nil
+	}
+	c.offset = offset
+	return c.dir.SaveClockOffset(offset)
+}
+
+// warning is empty while the clock is right.
+func (c *clock) warning() string {
+	offset, direction := c.currentOffset(), "behind"
+	if offset == 0 {
+		return ""
+	}
+	if offset < 0 {
+		direction = "ahead of"
+	}
+	return fmt.Sprintf("this device's clock is %s %s the CA's; going by the CA's until the clock is set", offset.Abs(), direction)
+}

@@ -1,0 +1,99 @@
+package acme
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/state"
+)
+
+const maxAlternates = 5
+
+var errRevokedAtBirth = errors.New("the new certificate is revoked already")
+
+// install is step 14. Until the switch, nothing that servers read has changed.
+func (r *run) install(ctx context.Context) (outcome, error) {
+	chain, err := r.download(ctx)
+	if err != nil {
+		return outcome{}, err
+	}
+	if err := checkChain(chain, r.key, r.req.sortedDomains()); err != nil {
+		return r.reject(err)
+	}
+	if err := checkValidity(chain, r.attempt.Order.Placed, r.Now()); err != nil {
+		return r.reject(err)
+	}
+	staged, err := r.files.Stage(r.key, chain, r.origin())
+	if err != nil {
+		return outcome{}, err
+	}
+	if r.req.BeforeSwitch != nil && !r.req.BeforeSwitch(ctx, staged) {
+		if err := r.files.Discard(staged); err != nil {
+			return outcome{}, err
+		}
+		return r.reject(errRevokedAtBirth)
+	}
+	if err := r.files.Switch(staged); err != nil {
+		return outcome{}, errors.Join(err, r.files.Discard(staged))
+	}
+	r.live, r.installed, r.forced = staged, true, false
+	if err := r.settle(); err != nil {
+		return outcome{}, err
+	}
+	return then(stepDeleteTokens, "installed the certificate",
+		slog.String("serial", pki.Serial(chain[0])), slog.Time("expires", chain[0].NotAfter), slog.String("path", r.files.LivePath()))
+}
+
+// reject decides what follows a certificate that cannot be installed. As a rule the order is kept and
+// downloaded again later: a CA that has issued one bad certificate would issue the next one too.
+func (r *run) reject(err error) (outcome, error) {
+	_, clock := errors.AsType[*clockError](err)
+	revoked := errors.Is(err, errRevokedAtBirth)
+	notOurs := r.resumed && !r.attempt.Order.Finalized && (revoked || errors.Is(err, errWrongKey))
+	again := errors.Is(err, errOutlived) && r.resumed || notOurs ||
+		r.resumed && r.forced && !clock || revoked && !r.resumed && !r.replacedOrder
+	if !again {
+		return outcome{}, err
+	}
+	r.key = nil
+	if err := r.files.DropNextKey(); err != nil {
+		return outcome{}, err
+	}
+	return r.replaceOrder("the order's certificate is of no use", slog.String("cause", err.Error()))
+}
+
+func (r *run) origin() state.Origin {
+	o := state.Origin{Directory: r.ca.Directory, Order: r.order.URL, Profile: r.req.Profile, Ordered: r.attempt.Order.Placed}
+	if !r.forced && r.mismatch() == "" && r.Now().Before(lifeOf(r.live).grownUp()) {
+		if at, _ := renewalTime(r.live, r.progress.Advice); !at.After(r.Now()) {
+			o.Early = r.live.Origin.Early + 1
+		}
+	}
+	return o
+}
+
+// download returns the preferred chain if the CA has it, and else the CA's default.
+func (r *run) download(ctx context.Context) ([]*x509.Certificate, error) {
+	chain, alternates, err := r.client.Chain(ctx, r.signer, r.order.Certificate)
+	if err != nil {
+		return nil, fmt.Errorf("download it: %w", err)
+	}
+	if r.req.PreferredChain == "" || leadsTo(chain, r.req.PreferredChain) {
+		return withIssuer(chain, r.ca.Roots), nil
+	}
+	for _, url := range alternates[:min(len(alternates), maxAlternates)] {
+		other, _, err := r.client.Chain(ctx, r.signer, url)
+		if err != nil {
+			return nil, fmt.Errorf("download an alternative chain: %w", err)
+		}
+		if leadsTo(other, r.req.PreferredChain) && other[0].Equal(chain[0]) {
+			return withIssuer(other, r.ca.Roots), nil
+		}
+	}
+	r.log.Warn("the CA does not offer the preferred chain; taking its default", "preferred_chain", r.req.PreferredChain)
+	return withIssuer(chain, r.ca.Roots), nil
+}

@@ -1,0 +1,157 @@
+// Package acme takes one certificate at a time through a fixed sequence of ACME steps, numbered 0 to 16,
+// and decides when to do so again. The next step always follows from what is on disk and what the CA says,
+// so a start after a crash is no special case. docs/architecture.md lists the steps.
+//
+// Most programs want package agent, which runs this one for every certificate.
+package acme
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/internal/web"
+	"github.com/certloop/certloop/state"
+)
+
+const (
+	requestTimeout = 30 * time.Second
+	maxReply       = 1 << 20
+)
+
+// CA is a certificate authority and the terms on which to get an account there.
+type CA struct {
+	Directory   string // an https URL
+	Email       string
+	AcceptTerms bool
+	Roots       *x509.CertPool // for the CA's HTTPS; nil means the system's
+	EABKeyID    string         // external account binding, where the CA needs it
+	EABKey      []byte
+}
+
+// Options configure an Issuer.
+type Options struct {
+	State  *state.Dir
+	CAs    []CA         // tried in order
+	Logger *slog.Logger // nil discards
+}
+
+// Issuer gets certificates. Calls for different certificates may run at the same time;
+// calls for one certificate may not.
+type Issuer struct {
+	dir   *state.Dir
+	cas   []*authority
+	log   *slog.Logger
+	clock *clock
+
+	mu       sync.Mutex
+	ordering map[string]wait.Mutex // by set of domains
+}
+
+type authority struct {
+	CA
+	web       *web.Client
+	account   *state.Account
+	accountMu wait.Mutex
+}
+
+// New returns an Issuer. It makes no request and writes nothing.
+func New(o Options) (*Issuer, error) {
+	if o.State == nil || len(o.CAs) == 0 {
+		return nil, errors.New("an issuer needs a state directory and at least one CA")
+	}
+	i := &Issuer{dir: o.State, log: o.Logger, ordering: map[string]wait.Mutex{}}
+	if i.log == nil {
+		i.log = slog.New(slog.DiscardHandler)
+	}
+	for _, c := range o.CAs {
+		if err := web.CheckURL(c.Directory, false); err != nil {
+			return nil, fmt.Errorf("CA directory: %w", err)
+		}
+		i.cas = append(i.cas, &authority{c, web.NewClient(c.Roots, requestTimeout, maxReply), o.State.Account(c.Directory), wait.NewMutex()})
+	}
+	var err error
+	if i.clock, err = loadClock(o.State); err != nil {
+		return nil, err
+	}
+	return i, nil
+}
+
+// Close drops idle connections.
+func (i *Issuer) Close() {
+	for _, a := range i.cas {
+		a.web.Close()
+	}
+}
+
+// Now is the device's clock, corrected by the CA's where the two were last found to differ.
+func (i *Issuer) Now() time.Time { return i.clock.now() }
+
+// Tend does what is due for the certificate, and returns when to call it next. It fails if the certificate
+// is due and could not be replaced, also when a stored back-off is the reason.
+func (i *Issuer) Tend(ctx context.Context, req Request) (next time.Time, err error) {
+	j, err := i.load(req)
+	if err != nil {
+		return time.Time{}, err
+	}
+	if err := j.settle(); err != nil {
+		return time.Time{}, err
+	}
+	if err := j.consult(ctx); err != nil {
+		return time.Time{}, err
+	}
+	if j.due() {
+		err = j.issue(ctx)
+	} else if p := j.plan(); ctx.Err() == nil {
+		j.log.Debug("waiting", "step", int(stepWait), "until", p.RenewAt, "reason", p.Reason)
+	}
+	j.retryCleanup(ctx)
+	return j.next(), err
+}
+
+// Renew replaces the certificate now, even if the live one is damaged. It overrides certloop's own
+// back-off, but not a wait that the CA asked for.
+func (i *Issuer) Renew(ctx context.Context, req Request) error {
+	j, err := i.loadForced(req)
+	if err != nil {
+		return err
+	}
+	if err := j.settle(); err != nil {
+		return err
+	}
+	defer j.retryCleanup(ctx)
+	return j.issue(ctx)
+}
+
+// Plan says what Tend would do and why. It makes no request and writes nothing.
+func (i *Issuer) Plan(req Request) (Plan, error) {
+	j, err := i.load(req)
+	if err != nil {
+		return Plan{}, err
+	}
+	return j.plan(), nil
+}
+
+func (i *Issuer) authority(directory string) *authority {
+	for _, a := range i.cas {
+		if a.Directory == directory {
+			return a
+		}
+	}
+	return nil
+}
+
+// orderingLock makes certificates for the same names take turns: a CA may hand them the same order.
+func (i *Issuer) orderingLock(domains string) wait.Mutex {
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	if i.ordering[domains] == nil {
+		i.ordering[domains] = wait.NewMutex()
+	}
+	return i.ordering[domains]
+}

@@ -1,0 +1,80 @@
+package acme
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/certloop/certloop/internal/dnsname"
+	"github.com/certloop/certloop/state"
+)
+
+// MaxDomains is the most names that one certificate can have.
+const MaxDomains = 100
+
+// Request describes a certificate to keep.
+type Request struct {
+	Name           string   // its folder in the state directory
+	Domains        []string // in any case, in Unicode or ASCII; "*." starts a wildcard
+	KeyType        KeyType  // empty means ECDSAP256
+	Profile        string   // empty means the CA's default
+	PreferredChain string   // the common name of the root to prefer, if the CA offers a choice
+
+	Publisher Publisher
+
+	// BeforeSwitch, if set, sees each new generation on disk before it goes live.
+	// It returns false if the certificate turns out to be revoked already.
+	BeforeSwitch func(context.Context, *state.Generation) bool
+}
+
+// Publisher puts dns-01 tokens into the DNS. Both calls must be safe to repeat.
+type Publisher interface {
+	// Publish returns once the name servers answer with every token.
+	Publish(context.Context, []state.Token) error
+	// Delete removes tokens. One that is gone already is no error.
+	Delete(context.Context, []state.Token) error
+	// Advise says what a person should check after the CA found no token for domain, or nothing.
+	Advise(domain string) string
+}
+
+// normalized checks r and returns it with its defaults, and with its domains in canonical form, each once.
+func (r Request) normalized() (Request, error) {
+	if r.KeyType == "" {
+		r.KeyType = ECDSAP256
+	}
+	if err := r.KeyType.Check(); err != nil {
+		return r, fmt.Errorf("key type %q: %w", r.KeyType, err)
+	}
+	if len(r.Domains) == 0 || len(r.Domains) > MaxDomains {
+		return r, fmt.Errorf("expected 1 to %d domains, got %d", MaxDomains, len(r.Domains))
+	}
+	if r.Publisher == nil {
+		return r, errors.New("the request has no publisher")
+	}
+	var domains []string
+	for _, d := range r.Domains {
+		name, err := dnsname.Certifiable(d)
+		if err != nil {
+			return r, fmt.Errorf("%q is not a domain name: %w", d, err)
+		}
+		if !slices.Contains(domains, name) {
+			domains = append(domains, name)
+		}
+	}
+	r.Domains = domains
+	return r, nil
+}
+
+func (r Request) sortedDomains() []string { return slices.Sorted(slices.Values(r.Domains)) }
+
+// digest changes when an order for r would be a different order.
+func (r Request) digest() string {
+	return digest(append(r.sortedDomains(), string(r.KeyType), r.Profile)...)
+}
+
+func digest(parts ...string) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q", parts))
+	return fmt.Sprintf("%x", sum[:12])
+}

@@ -1,0 +1,159 @@
+// Package durable changes files so that a crash leaves the old state or the new one, never a mix.
+// A nil error means that the change is on stable storage. After an error it may or may not be.
+package durable
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+// The dot hides unfinished files from servers that load a whole folder.
+const tempPrefix = ".certloop-tmp-"
+
+// WriteFile replaces path with data. The file has exactly mode, whatever the umask.
+func WriteFile(path string, data []byte, mode fs.FileMode) error {
+	return replace(path, func(temp string) error { return create(temp, data, mode) })
+}
+
+// Symlink makes path a symbolic link to target, replacing any link that is there.
+func Symlink(target, path string) error {
+	return replace(path, func(temp string) error { return os.Symlink(target, temp) })
+}
+
+// File is one member of a folder written by WriteDir.
+type File struct {
+	Name string
+	Data []byte
+	Mode fs.FileMode
+}
+
+// WriteDir creates the folder path, which appears with all its files or not at all.
+func WriteDir(path string, mode fs.FileMode, files []File) error {
+	return replace(path, func(temp string) error {
+		if err := mkdir(temp, mode); err != nil {
+			return err
+		}
+		for _, f := range files {
+			if err := create(filepath.Join(temp, f.Name), f.Data, f.Mode); err != nil {
+				return err
+			}
+		}
+		return syncDir(temp)
+	})
+}
+
+// MkdirAll creates path and its missing parents with exactly mode. Existing folders keep theirs.
+func MkdirAll(path string, mode fs.FileMode) error {
+	if info, err := os.Stat(path); err == nil {
+		if !info.IsDir() {
+			return fmt.Errorf("%s is not a folder", path)
+		}
+		return nil
+	}
+	parent := filepath.Dir(path)
+	if parent != path {
+		if err := MkdirAll(parent, mode); err != nil {
+			return err
+		}
+	}
+	if err := mkdir(path, mode); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncDir(parent)
+}
+
+// Rename moves a file within its folder.
+func Rename(from, to string) error {
+	if err := os.Rename(from, to); err != nil {
+		return err
+	}
+	return syncDir(filepath.Dir(to))
+}
+
+// Remove deletes a file. A file that is gone already is no error.
+func Remove(path string) error {
+	if err := os.Remove(path); err != nil {
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil
+		}
+		return err
+	}
+	return syncDir(filepath.Dir(path))
+}
+
+// RemoveLeftovers deletes what interrupted writes left below root. Nobody else may be writing there.
+// Leftovers are harmless, so those that cannot be reached or deleted stay.
+func RemoveLeftovers(root string) {
+	entries, _ := os.ReadDir(root)
+	for _, e := range entries {
+		path := filepath.Join(root, e.Name())
+		if strings.HasPrefix(e.Name(), tempPrefix) {
+			_ = os.RemoveAll(path)
+		} else if e.IsDir() {
+			RemoveLeftovers(path)
+		}
+	}
+}
+
+func replace(path string, fill func(temp string) error) error {
+	temp := filepath.Join(filepath.Dir(path), tempPrefix+rand.Text())
+	err := fill(temp)
+	if err == nil {
+		err = Rename(temp, path)
+	}
+	if err != nil {
+		_ = os.RemoveAll(temp)
+		return fmt.Errorf("write %s: %w", path, cause(err))
+	}
+	return nil
+}
+
+// cause drops the temporary name, which means nothing to the reader.
+func cause(err error) error {
+	if e, ok := errors.AsType[*fs.PathError](err); ok {
+		return e.Err
+	}
+	if e, ok := errors.AsType[*os.LinkError](err); ok {
+		return e.Err
+	}
+	return err
+}
+
+func create(path string, data []byte, mode fs.FileMode) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if err := f.Chmod(mode); err != nil {
+		return err
+	}
+	if _, err := f.Write(data); err != nil {
+		return err
+	}
+	if err := f.Sync(); err != nil {
+		return err
+	}
+	return f.Close()
+}
+
+func mkdir(path string, mode fs.FileMode) error {
+	if err := os.Mkdir(path, mode); err != nil {
+		return err
+	}
+	return os.Chmod(path, mode)
+}
+
+func syncDir(path string) error {
+	d, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	return d.Sync()
+}

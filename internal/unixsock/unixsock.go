@@ -1,0 +1,62 @@
+// Package unixsock listens on and dials Unix sockets whose path may be longer than a socket address.
+package unixsock
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+)
+
+// The smallest sun_path among the supported systems holds 104 bytes.
+const maxPath = 100
+
+// Listen replaces any file at path with a socket. The caller must hold a lock that makes the path its own,
+// and removes the file when done.
+func Listen(path string) (net.Listener, error) {
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	return viaShortPath(path, func(short string) (net.Listener, error) {
+		l, err := net.ListenUnix("unix", &net.UnixAddr{Name: short, Net: "unix"})
+		if err != nil {
+			return nil, err
+		}
+		l.SetUnlinkOnClose(false)
+		return l, nil
+	})
+}
+
+// Dial connects to the socket at path.
+func Dial(ctx context.Context, path string) (net.Conn, error) {
+	return viaShortPath(path, func(short string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", short)
+	})
+}
+
+// viaShortPath reaches a deep socket through a temporary link to its folder.
+func viaShortPath[T interface{ Close() error }](path string, open func(string) (T, error)) (none T, err error) {
+	if len(path) <= maxPath {
+		return open(path)
+	}
+	dir, err := filepath.Abs(filepath.Dir(path))
+	if err != nil {
+		return none, err
+	}
+	base := os.TempDir()
+	if len(base) > maxPath/2 {
+		base = "/tmp"
+	}
+	temp, err := os.MkdirTemp(base, "certloop")
+	if err != nil {
+		return none, err
+	}
+	defer os.RemoveAll(temp)
+	link := filepath.Join(temp, "d")
+	if err := os.Symlink(dir, link); err != nil {
+		return none, err
+	}
+	return open(filepath.Join(link, filepath.Base(path)))
+}

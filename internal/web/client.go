@@ -1,0 +1,94 @@
+// Package web holds what certloop's HTTP clients and servers share: deadlines, size limits,
+// Retry-After, and errors that a person can act on.
+package web
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/certloop/certloop/internal/bounded"
+	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/internal/version"
+)
+
+// Client makes requests that end within a deadline and a size limit.
+type Client struct {
+	HTTP    *http.Client
+	Timeout time.Duration // for a whole exchange, body included
+	MaxBody int64
+}
+
+// NewClient trusts roots, or the system's roots if nil, and honours the proxy environment variables.
+// It follows no redirect, so that a credential goes only where it was meant to.
+func NewClient(roots *x509.CertPool, timeout time.Duration, maxBody int64) *Client {
+	return &Client{Timeout: timeout, MaxBody: maxBody, HTTP: &http.Client{
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		Transport: &http.Transport{
+			Proxy:                  http.ProxyFromEnvironment,
+			DialContext:            (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
+			TLSClientConfig:        &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+			TLSHandshakeTimeout:    10 * time.Second,
+			ForceAttemptHTTP2:      true,
+			HTTP2:                  &http.HTTP2Config{SendPingTimeout: 15 * time.Second},
+			MaxIdleConnsPerHost:    16,
+			IdleConnTimeout:        30 * time.Second,
+			MaxResponseHeaderBytes: 64 << 10,
+		},
+	}}
+}
+
+// Reply is a response that has been read to its end.
+type Reply struct {
+	Status int
+	Header http.Header
+	Body   []byte
+}
+
+// Do sends req under ctx. Any complete response is a Reply, whatever its status.
+func (c *Client) Do(ctx context.Context, req *http.Request) (*Reply, error) {
+	timed, cancel := context.WithTimeout(ctx, c.Timeout)
+	defer cancel()
+	req = req.Clone(timed)
+	req.Header.Set("User-Agent", "certloop/"+version.String())
+	resp, err := c.HTTP.Do(req)
+	if err != nil {
+		return nil, c.explain(ctx, err)
+	}
+	defer resp.Body.Close()
+	body, err := bounded.ReadAll(resp.Body, c.MaxBody)
+	if err != nil {
+		return nil, fmt.Errorf("read the reply: %w", c.explain(ctx, err))
+	}
+	return &Reply{Status: resp.StatusCode, Header: resp.Header, Body: body}, nil
+}
+
+// Close drops idle connections.
+func (c *Client) Close() { c.HTTP.CloseIdleConnections() }
+
+func (c *Client) explain(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	if e, ok := errors.AsType[*url.Error](err); ok {
+		err = e.Err
+	}
+	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason == x509.Expired {
+		return fmt.Errorf("its HTTPS certificate is valid from %s to %s, but this device's clock says %s: check the clock",
+			text.Time(e.Cert.NotBefore), text.Time(e.Cert.NotAfter), text.Time(time.Now()))
+	}
+	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+		return errors.New("its HTTPS certificate is signed by an unknown authority: if that is a private one, name its root in the setting trust")
+	}
+	if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
+		return fmt.Errorf("timed out: no complete answer in time (the limit is %s)", c.Timeout)
+	}
+	// Transport errors can quote what the server sent.
+	return errors.New(text.Line(err.Error()))
+}

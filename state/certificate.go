@@ -1,0 +1,147 @@
+package state
+
+import (
+	"crypto"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+	"time"
+)
+
+// Certificate is the folder of one configured certificate.
+type Certificate struct {
+	dir  *Dir
+	name string
+}
+
+// CheckName accepts the names that are safe as a folder name and as an argument to a command.
+func CheckName(name string) error {
+	if name == "" || len(name) > 100 || name[0] == '.' || name[0] == '-' ||
+		strings.ContainsFunc(name, func(r rune) bool { return !isNameChar(r) }) {
+		return errors.New(`expected 1 to 100 ASCII letters, digits, ".", "_" or "-", not starting with "." or "-"`)
+	}
+	return nil
+}
+
+func isNameChar(r rune) bool {
+	return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || r == '.' || r == '_' || r == '-'
+}
+
+// Certificate returns the folder for name, which need not exist yet.
+func (d *Dir) Certificate(name string) (*Certificate, error) {
+	if err := CheckName(name); err != nil {
+		return nil, fmt.Errorf("certificate name %q: %w", name, err)
+	}
+	return &Certificate{d, name}, nil
+}
+
+func (c *Certificate) path(parts ...string) string {
+	return c.dir.path("certificates", c.name, filepath.Join(parts...))
+}
+
+// Progress is the work towards a certificate's next generation.
+type Progress struct {
+	CAs    map[string]*Attempt `json:"cas,omitempty"`    // by directory URL
+	Tokens []Token             `json:"tokens,omitempty"` // published, or about to be, and not yet deleted
+	Advice *Advice             `json:"advice,omitempty"`
+}
+
+func (p *Progress) complete() bool {
+	for _, a := range p.CAs {
+		if a == nil || a.Order != nil && a.Order.URL == "" {
+			return false
+		}
+	}
+	return true
+}
+
+// Attempt is the work with one CA since the last certificate was installed.
+type Attempt struct {
+	Order   *Order      `json:"order,omitempty"`
+	Placing bool        `json:"placing,omitempty"` // the CA may hold an order whose URL was not saved
+	Placed  []time.Time `json:"placed,omitempty"`  // when the latest orders were asked for
+	Failure *Failure    `json:"failure,omitempty"`
+}
+
+// Order is an order in flight.
+type Order struct {
+	URL       string    `json:"url"`
+	For       string    `json:"for"` // a digest of the names, key type and profile
+	Placed    time.Time `json:"placed"`
+	Finalized bool      `json:"finalized,omitempty"` // the CA is known to have accepted our CSR
+}
+
+// Failure is the latest error and the back-off that follows from it.
+type Failure struct {
+	Error     string    `json:"error"`
+	At        time.Time `json:"at"`
+	RetryAt   time.Time `json:"retry_at"`
+	CARetryAt time.Time `json:"ca_retry_at,omitzero"` // the CA's own Retry-After
+	Outages   int       `json:"outages,omitempty"`    // failures that spend no rate limit
+	Refusals  int       `json:"refusals,omitempty"`   // failures that do
+	Settings  string    `json:"settings"`             // a digest of the configuration that failed
+}
+
+// Token is the TXT value that proves control of a domain, given without any "*.".
+type Token struct {
+	Domain string `json:"domain"`
+	Value  string `json:"value"`
+}
+
+// Advice is the CA's renewal information (RFC 9773) for the live certificate.
+type Advice struct {
+	Serial    string    `json:"serial"`
+	Start     time.Time `json:"start,omitzero"`
+	End       time.Time `json:"end,omitzero"`
+	RenewAt   time.Time `json:"renew_at,omitzero"` // drawn once for each window; zero without one
+	Checked   time.Time `json:"checked"`
+	NextCheck time.Time `json:"next_check"`
+}
+
+// Progress reads the progress.
+func (c *Certificate) Progress() (*Progress, error) {
+	var p Progress
+	if _, err := readJSON(c.path("progress.json"), &p, rebuildHint); err != nil {
+		return nil, err
+	}
+	return &p, nil
+}
+
+// SaveProgress replaces the progress.
+func (c *Certificate) SaveProgress(p *Progress) error {
+	return c.dir.writeJSON(c.path("progress.json"), p)
+}
+
+// NextKey returns the key for the order in flight, or nil.
+func (c *Certificate) NextKey() (crypto.Signer, error) {
+	return readKey(c.path("next-key.pem"), "move it away, and certloop will order again with a new key")
+}
+
+// SaveNextKey replaces the key for the order in flight.
+func (c *Certificate) SaveNextKey(key crypto.Signer) error {
+	return c.dir.writeKey(c.path("next-key.pem"), key)
+}
+
+// DropNextKey deletes the key for the order in flight.
+func (c *Certificate) DropNextKey() error { return c.dir.remove(c.path("next-key.pem")) }
+
+// Deployment says which certificate the servers were last told about.
+type Deployment struct {
+	Serial string `json:"serial"`
+	Error  string `json:"error,omitempty"` // why telling them about a later one failed
+}
+
+func (d *Deployment) complete() bool { return d.Serial != "" || d.Error != "" }
+
+// Deployment reads the deployment.
+func (c *Certificate) Deployment() (Deployment, error) {
+	var d Deployment
+	_, err := readJSON(c.path("deployment.json"), &d, rebuildHint)
+	return d, err
+}
+
+// SaveDeployment replaces the deployment.
+func (c *Certificate) SaveDeployment(d Deployment) error {
+	return c.dir.writeJSON(c.path("deployment.json"), &d)
+}
