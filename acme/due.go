@@ -21,7 +21,9 @@ type Plan struct {
 	Error   string    // of the latest try, if it failed
 	RetryAt time.Time // when the back-off ends; zero if there is none
 
-	ClockWarning string // empty while the device's clock agrees with the CA's
+	// Overdue means that somebody must act: the certificate is due and the try failed, it does not match
+	// its configuration, or a quarter of the time between renewal and expiry has passed with nothing done.
+	Overdue bool
 }
 
 const (

@@ -92,6 +92,9 @@ func (i *Issuer) Close() {
 // Now is the device's clock, corrected by the CA's where the two were last found to differ.
 func (i *Issuer) Now() time.Time { return i.clock.now() }
 
+// ClockWarning says how the device's clock differs from the CA's. It is empty while they agree.
+func (i *Issuer) ClockWarning() string { return i.clock.warning() }
+
 // Tend does what is due for the certificate, and returns when to call it next. It fails if the certificate
 // is due and could not be replaced, also when a stored back-off is the reason.
 func (i *Issuer) Tend(ctx context.Context, req Request) (next time.Time, err error) {

@@ -128,7 +128,7 @@ func (j *job) mismatch() string {
 
 func (j *job) plan() Plan {
 	now := j.Now()
-	p := Plan{Live: j.live, Reason: j.mismatch(), ClockWarning: j.clock.warning()}
+	p := Plan{Live: j.live, Reason: j.mismatch()}
 	if j.live != nil {
 		p.KeyType = keyTypeOf(j.live.Leaf().PublicKey)
 	}
@@ -136,10 +136,13 @@ func (j *job) plan() Plan {
 	case j.forced:
 		p.Reason = "renewal was asked for"
 	case p.Reason != "":
+		p.Overdue = true
 	case now.After(j.live.Leaf().NotAfter):
-		p.Reason = "it has expired"
+		p.Reason, p.Overdue = "it has expired", true
 	default:
-		if p.RenewAt, p.Reason = renewalTime(j.live, j.progress.Advice); p.RenewAt.After(now) && j.orderInFlight() {
+		p.RenewAt, p.Reason = renewalTime(j.live, j.progress.Advice)
+		p.Overdue = now.Sub(p.RenewAt) > j.live.Leaf().NotAfter.Sub(p.RenewAt)/4
+		if p.RenewAt.After(now) && j.orderInFlight() {
 			p.RenewAt, p.Reason = time.Time{}, "an order is unfinished"
 		}
 	}
@@ -156,6 +159,7 @@ func (j *job) plan() Plan {
 		p.RetryAt = time.Time{}
 	}
 	p.Error = strings.Join(failures, "\n")
+	p.Overdue = p.Overdue || p.Error != "" && !p.RenewAt.After(now)
 	return p
 }
 

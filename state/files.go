@@ -75,7 +75,7 @@ func readKey(path, hint string) (crypto.Signer, error) {
 	if data == nil {
 		return nil, err
 	}
-	key, err := pki.ParseKey(data)
+	key, err := pki.ReadKey(data)
 	if err != nil {
 		return nil, &DamagedError{path, err.Error(), hint}
 	}

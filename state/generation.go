@@ -91,7 +91,7 @@ func readGeneration(dir, hint string) (*Generation, error) {
 		return nil, damaged("fullchain.pem", "it is not cert.pem followed by chain.pem")
 	}
 	var err error
-	if g.Key, err = pki.ParseKey(files["privkey.pem"]); err != nil {
+	if g.Key, err = pki.ReadKey(files["privkey.pem"]); err != nil {
 		return nil, damaged("privkey.pem", err.Error())
 	}
 	if !pki.SameKey(g.Key.Public(), g.Leaf().PublicKey) {

@@ -19,23 +19,6 @@ func EncodeKey(key crypto.Signer) ([]byte, error) {
 	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), nil
 }
 
-// ParseKey reads what EncodeKey wrote.
-func ParseKey(data []byte) (crypto.Signer, error) {
-	block, _ := pem.Decode(data)
-	if block == nil || block.Type != "PRIVATE KEY" {
-		return nil, errors.New("it holds no PEM block PRIVATE KEY")
-	}
-	key, err := x509.ParsePKCS8PrivateKey(block.Bytes)
-	if err != nil {
-		return nil, errors.New("its PEM block is not a PKCS #8 key")
-	}
-	signer, ok := key.(crypto.Signer)
-	if !ok {
-		return nil, errors.New("its key cannot sign")
-	}
-	return signer, nil
-}
-
 // EncodeCertificates writes certs in PEM, in order.
 func EncodeCertificates(certs ...*x509.Certificate) []byte {
 	var out []byte
@@ -45,7 +28,7 @@ func EncodeCertificates(certs ...*x509.Certificate) []byte {
 	return out
 }
 
-// ParseCertificates reads one or more PEM certificates. Text around them is ignored;
+// ParseCertificates reads a chain as ACME and EncodeCertificates write it. Text around them is ignored;
 // a block of another type, or a broken one, is an error.
 func ParseCertificates(data []byte) ([]*x509.Certificate, error) {
 	var certs []*x509.Certificate
@@ -61,7 +44,7 @@ func ParseCertificates(data []byte) ([]*x509.Certificate, error) {
 	}
 	// pem.Decode passes over broken blocks in silence.
 	if bytes.Count(data, []byte("-----BEGIN")) != len(certs) {
-		return nil, errors.New("a PEM block is cut short or broken")
+		return nil, errBrokenPEM
 	}
 	if len(certs) == 0 {
 		return nil, errors.New("it holds no PEM certificate")

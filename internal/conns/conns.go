@@ -1,0 +1,55 @@
+// Package conns runs a handler for each connection of a listener, within a bound.
+package conns
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/certloop/certloop/internal/wait"
+)
+
+// Serve calls handle for each connection until ctx ends, then closes l and all connections and waits for the handlers.
+//
+// At most limit connections are on probation. A new one pushes out the oldest, so idle strangers cannot
+// shut anybody out. A handler that has authenticated its peer calls trust to end the probation.
+func Serve(ctx context.Context, l net.Listener, limit int, handle func(conn net.Conn, trust func())) {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
+	var mu sync.Mutex
+	probation := list.New()
+	for {
+		conn, err := l.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			// Out of descriptors, most likely.
+			_ = wait.For(ctx, 50*time.Millisecond)
+			continue
+		}
+		mu.Lock()
+		if probation.Len() >= limit {
+			if oldest, ok := probation.Remove(probation.Front()).(net.Conn); ok {
+				_ = oldest.Close()
+			}
+		}
+		place := probation.PushBack(conn)
+		mu.Unlock()
+		trust := func() {
+			mu.Lock()
+			defer mu.Unlock()
+			probation.Remove(place)
+		}
+		wg.Go(func() {
+			defer conn.Close()
+			defer trust()
+			defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+			handle(conn, trust)
+		})
+	}
+}

@@ -1,0 +1,35 @@
+// Package kvpsend copies installations' DNS records from the database to the name servers, and says when
+// they have arrived. docs/sync-protocol.md describes the protocol and why it keeps this promise:
+//
+// Once Sender.Sync returns nil, no Receiver answers from records that lack a change committed before the call.
+package kvpsend
+
+import (
+	"context"
+
+	"github.com/certloop/certloop/internal/feed"
+)
+
+// The values that a Source provides.
+type (
+	Record   = feed.Record
+	Position = feed.Position
+	Change   = feed.Change
+	Lease    = feed.Lease
+)
+
+// Source is the database. Every read must see all that was committed before it began.
+// The sender retries whatever fails.
+type Source interface {
+	// Snapshot returns all records as of one position.
+	Snapshot(ctx context.Context) ([]Record, Position, error)
+	// Changes returns up to limit changes that follow a position. If that is not in the history, known is false.
+	Changes(ctx context.Context, after Position, limit int) (changes []Change, known bool, err error)
+
+	// NoteLease stores l, durably, in place of any with the same receiver and duration.
+	NoteLease(ctx context.Context, l Lease) error
+	// Leases returns the latest revision, and the leases as they are no earlier than that.
+	Leases(ctx context.Context) (int64, []Lease, error)
+	// DropLease deletes l, unless its stamp has changed.
+	DropLease(ctx context.Context, l Lease) error
+}

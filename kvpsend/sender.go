@@ -1,0 +1,120 @@
+package kvpsend
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/certloop/certloop/internal/wait"
+)
+
+// DefaultLease is how long a name server keeps answering for tokens after it last heard from a sender.
+const DefaultLease = 5 * time.Second
+
+const databaseTimeout = 30 * time.Second
+
+// Peer is a name server that a Sender pushes to.
+type Peer struct {
+	// ID must be the same at every sender that reaches this name server, and belong to no other.
+	ID string
+	// Name is for logs and health reports.
+	Name string
+	// Dial opens an authenticated link.
+	Dial func(context.Context) (net.Conn, error)
+}
+
+// SenderOptions configure a Sender.
+type SenderOptions struct {
+	Zone   string
+	Source Source
+	Peers  []Peer
+	Lease  time.Duration // 0 means DefaultLease
+	Logger *slog.Logger  // nil discards
+}
+
+// Sender pushes a Source to name servers. Several may share a Source and name servers.
+type Sender struct {
+	zone   string
+	source Source
+	lease  time.Duration
+	log    *slog.Logger
+	links  []*link
+	look   chan struct{} // wakes the reader of the leases
+
+	mu      sync.Mutex
+	ticket  uint64 // counts the calls to Sync
+	waiters []*waiter
+	sighted map[leaseKey]sighting
+	readErr error // of the latest look at the leases
+}
+
+// NewSender returns a Sender, which does nothing until Run.
+func NewSender(o SenderOptions) (*Sender, error) {
+	s := &Sender{zone: o.Zone, source: o.Source, lease: cmp.Or(o.Lease, DefaultLease), log: o.Logger, look: make(chan struct{}, 1)}
+	if s.lease < 100*time.Millisecond || s.lease > maxLease {
+		return nil, fmt.Errorf("the lease must be from 100ms to %s", maxLease)
+	}
+	if len(o.Peers) == 0 {
+		return nil, errors.New("a sender needs at least one name server")
+	}
+	if s.log == nil {
+		s.log = slog.New(slog.DiscardHandler)
+	}
+	s.lease = s.lease.Truncate(time.Millisecond)
+	for _, p := range o.Peers {
+		s.links = append(s.links, &link{Peer: p, sender: s, wake: make(chan struct{}, 1), err: errors.New("not connected yet")})
+	}
+	return s, nil
+}
+
+// Run keeps the name servers up to date until ctx ends.
+func (s *Sender) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	for _, l := range s.links {
+		wg.Go(func() { l.run(ctx) })
+	}
+	s.watchLeases(ctx)
+	wg.Wait()
+}
+
+// Kick says that the Source has changed. Without it, changes go out with the next heartbeat.
+func (s *Sender) Kick() {
+	for _, l := range s.links {
+		wait.Poke(l.wake)
+	}
+}
+
+// heartbeat leaves a lease room for the round that it is counted from, the next one, and delays.
+func (s *Sender) heartbeat() time.Duration { return s.lease / 5 }
+
+// Health is the state of the link to one name server.
+type Health struct {
+	Name string
+	Err  error // nil while the name server is up to date and holds a lease
+}
+
+// Health reports on every name server.
+func (s *Sender) Health() []Health {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var all []Health
+	for _, l := range s.links {
+		h := Health{l.Name, l.err}
+		if h.Err == nil && time.Since(l.heard) > s.lease {
+			h.Err = errors.New("no acknowledgement within the lease")
+		}
+		all = append(all, h)
+	}
+	return all
+}
+
+func (s *Sender) currentTicket() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.ticket
+}

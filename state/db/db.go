@@ -1,0 +1,106 @@
+// Package db is the server's SQL store, on SQLite or PostgreSQL. A write that returns nil is durable.
+// After an error it may or may not have happened, and every write is safe to repeat.
+// Secrets and enrolment codes are stored only as SHA-256.
+package db
+
+import (
+	"context"
+	"database/sql"
+	"embed"
+	"errors"
+	"fmt"
+	"io/fs"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/pressly/goose/v3"
+
+	"github.com/certloop/certloop/internal/wait"
+)
+
+//go:embed migrations
+var migrations embed.FS
+
+const (
+	openTimeout  = time.Minute
+	queryTimeout = 30 * time.Second
+)
+
+// ErrNotFound means that no row has the given id or credential.
+var ErrNotFound = errors.New("not found")
+
+// Store is an open database. It is safe for concurrent use.
+type Store struct {
+	reader, writer *pool
+	postgres       string // the connection URL; empty for SQLite
+
+	committing wait.Mutex
+	mu         sync.Mutex
+	queue      []*operation
+}
+
+// IsPostgres reports whether location is a PostgreSQL URL rather than the path of an SQLite file.
+func IsPostgres(location string) bool {
+	return strings.HasPrefix(location, "postgres://") || strings.HasPrefix(location, "postgresql://")
+}
+
+// Open creates or migrates the database at location. One from a newer version is refused untouched.
+func Open(ctx context.Context, location string) (*Store, error) {
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	s := &Store{committing: wait.NewMutex()}
+	open, name := s.openSQLite, location
+	if IsPostgres(location) {
+		open, name = s.openPostgres, "on PostgreSQL" // the URL may hold a password
+	}
+	err := open(ctx, location)
+	if err == nil {
+		err = errors.Join(s.reader.prepare(ctx, hotReads()), s.writer.prepare(ctx, hotWrites()))
+	}
+	if err != nil {
+		_ = s.Close()
+		return nil, fmt.Errorf("open the database %s: %w", name, err)
+	}
+	return s, nil
+}
+
+// Close closes the connections.
+func (s *Store) Close() error {
+	var errs []error
+	for _, p := range []*pool{s.reader, s.writer} {
+		if p != nil {
+			errs = append(errs, p.db.Close())
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// Ping fails unless the database answers.
+func (s *Store) Ping(ctx context.Context) error {
+	_, err := head(ctx, s.read())
+	return err
+}
+
+func migrate(ctx context.Context, db *sql.DB, dialect goose.Dialect, folder string, opts ...goose.ProviderOption) error {
+	files, err := fs.Sub(migrations, "migrations/"+folder)
+	if err != nil {
+		return err
+	}
+	p, err := goose.NewProvider(dialect, db, files, append(opts, goose.WithDisableGlobalRegistry(true))...)
+	if err != nil {
+		return err
+	}
+	// A database without the table is new, and the error says nothing that Up would not.
+	var current int64
+	_ = db.QueryRowContext(ctx, `SELECT max(version_id) FROM goose_db_version`).Scan(&current)
+	sources := p.ListSources()
+	switch latest := sources[len(sources)-1].Version; {
+	case current > latest:
+		return fmt.Errorf("it has format %d, and this certloop-server reads up to format %d: use a newer one", current, latest)
+	case current == latest:
+		return nil
+	}
+	_, err = p.Up(ctx)
+	return err
+}

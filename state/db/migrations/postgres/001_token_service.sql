@@ -1,0 +1,51 @@
+-- +goose Up
+-- Times are Unix milliseconds. Hashes are SHA-256.
+CREATE TABLE codes (
+  id        TEXT PRIMARY KEY,
+  hash      BYTEA NOT NULL UNIQUE,
+  uses      BIGINT NOT NULL,
+  used      BIGINT NOT NULL DEFAULT 0,
+  created   BIGINT NOT NULL,
+  expires   BIGINT NOT NULL,
+  cancelled BOOLEAN NOT NULL DEFAULT FALSE
+);
+
+CREATE TABLE installations (
+  id          TEXT PRIMARY KEY,
+  secret_hash BYTEA UNIQUE,
+  username    TEXT UNIQUE,
+  bcrypt      TEXT NOT NULL DEFAULT '',
+  allow_from  TEXT NOT NULL DEFAULT '',
+  code        TEXT NOT NULL DEFAULT '',
+  created     BIGINT NOT NULL,
+  disabled    BOOLEAN NOT NULL DEFAULT FALSE
+);
+
+CREATE TABLE records (
+  installation TEXT NOT NULL REFERENCES installations (id),
+  type         TEXT NOT NULL,
+  name         TEXT NOT NULL,
+  value        TEXT NOT NULL,
+  expires      BIGINT,
+  PRIMARY KEY (installation, type, name, value)
+);
+CREATE INDEX records_by_expiry ON records (expires) WHERE expires IS NOT NULL;
+
+CREATE TABLE changes (
+  revision BIGINT PRIMARY KEY,
+  stamp    BIGINT NOT NULL,
+  type     TEXT NOT NULL,
+  name     TEXT NOT NULL,
+  value    TEXT NOT NULL,
+  deleted  BOOLEAN NOT NULL
+);
+-- The history starts with a change that does nothing, so that it always has a position.
+INSERT INTO changes VALUES (1, (random() * 9e18)::BIGINT, '', '', '', TRUE);
+
+CREATE TABLE leases (
+  receiver TEXT NOT NULL,
+  duration BIGINT NOT NULL,
+  stamp    BIGINT NOT NULL,
+  holds    BIGINT NOT NULL,
+  PRIMARY KEY (receiver, duration)
+);

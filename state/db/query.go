@@ -1,0 +1,117 @@
+package db
+
+import (
+	"context"
+	"database/sql"
+)
+
+// pool is a set of connections, with the statements of the hot paths prepared.
+type pool struct {
+	db       *sql.DB
+	prepared map[string]*sql.Stmt
+}
+
+func newPool(db *sql.DB, size int) *pool {
+	db.SetMaxOpenConns(size)
+	db.SetMaxIdleConns(size)
+	return &pool{db: db, prepared: map[string]*sql.Stmt{}}
+}
+
+func (p *pool) prepare(ctx context.Context, queries []string) (err error) {
+	for _, q := range queries {
+		if p.prepared[q], err = p.db.PrepareContext(ctx, q); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// session runs statements on a pool, inside tx if that is set.
+// Its variadic arguments are database/sql's, which has no narrower type for them.
+type session struct {
+	*pool
+	tx *sql.Tx
+}
+
+func (s *Store) read() session { return session{pool: s.reader} }
+
+func (s session) statement(ctx context.Context, query string) *sql.Stmt {
+	stmt := s.prepared[query]
+	if stmt != nil && s.tx != nil {
+		return s.tx.StmtContext(ctx, stmt)
+	}
+	return stmt
+}
+
+// exec returns the number of rows that the statement touched. It needs a transaction.
+func (s session) exec(ctx context.Context, query string, args ...any) (int64, error) {
+	var result sql.Result
+	var err error
+	if stmt := s.statement(ctx, query); stmt != nil {
+		result, err = stmt.ExecContext(ctx, args...)
+	} else {
+		result, err = s.tx.ExecContext(ctx, query, args...)
+	}
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected()
+}
+
+// scanner reads one row.
+type scanner[T comparable] func(*sql.Rows, *T) error
+
+// all returns every row of a query.
+func all[T comparable](ctx context.Context, s session, scan scanner[T], query string, args ...any) (found []T, err error) {
+	if _, ok := ctx.Deadline(); !ok {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, queryTimeout)
+		defer cancel()
+	}
+	var rows *sql.Rows
+	switch stmt := s.statement(ctx, query); {
+	case stmt != nil:
+		rows, err = stmt.QueryContext(ctx, args...)
+	case s.tx != nil:
+		rows, err = s.tx.QueryContext(ctx, query, args...)
+	default:
+		rows, err = s.db.QueryContext(ctx, query, args...)
+	}
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	for rows.Next() {
+		var row T
+		if err := scan(rows, &row); err != nil {
+			return nil, err
+		}
+		found = append(found, row)
+	}
+	return found, rows.Err()
+}
+
+// one returns the first row of a query, or ErrNotFound.
+func one[T comparable](ctx context.Context, s session, scan scanner[T], query string, args ...any) (row T, err error) {
+	found, err := all(ctx, s, scan, query, args...)
+	if err != nil {
+		return row, err
+	}
+	if len(found) == 0 {
+		return row, ErrNotFound
+	}
+	return found[0], nil
+}
+
+func scanInt(rows *sql.Rows, n *int64) error { return rows.Scan(n) }
+
+// verdict marks an operation's own "no", given before it changed anything. Other errors fail its whole batch.
+type verdict struct{ error }
+
+// touched turns a statement that matched no row into the verdict ErrNotFound.
+func touched(n int64, err error) error {
+	if err == nil && n == 0 {
+		return verdict{ErrNotFound}
+	}
+	return err
+}

@@ -1,0 +1,62 @@
+package db
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/gofrs/flock"
+	"github.com/pressly/goose/v3"
+	_ "modernc.org/sqlite" // the driver
+
+	"github.com/certloop/certloop/internal/durable"
+)
+
+const sqliteReaders = 4
+
+func (s *Store) openSQLite(ctx context.Context, path string) error {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return err
+	}
+	if err := durable.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return err
+	}
+	// A command and the server may both be the first to open it.
+	lock := flock.New(path+".lock", flock.SetPermissions(0o600))
+	if _, err := lock.TryLockContext(ctx, 10*time.Millisecond); err != nil {
+		return fmt.Errorf("lock it: %w", err)
+	}
+	defer lock.Close()
+	// SQLite would make the file readable by all; its journals take the mode of this one.
+	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
+		if err := durable.WriteFile(path, nil, 0o600); err != nil {
+			return err
+		}
+	}
+	dsn := (&url.URL{Scheme: "file", Path: path}).String() + "?_pragma=busy_timeout(10000)&_pragma=foreign_keys(1)"
+	if s.writer, err = sqlitePool(dsn+"&_pragma=synchronous(FULL)&_pragma=cache_size(-16000)&_txlock=immediate", 1); err != nil {
+		return err
+	}
+	if err := migrate(ctx, s.writer.db, goose.DialectSQLite3, "sqlite"); err != nil {
+		return err
+	}
+	if _, err := s.writer.db.ExecContext(ctx, `PRAGMA journal_mode = WAL`); err != nil {
+		return err
+	}
+	s.reader, err = sqlitePool(dsn+"&_pragma=query_only(1)", sqliteReaders)
+	return err
+}
+
+func sqlitePool(dsn string, size int) (*pool, error) {
+	db, err := sql.Open("sqlite", dsn)
+	if err != nil {
+		return nil, err
+	}
+	return newPool(db, size), nil
+}
