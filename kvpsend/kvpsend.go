@@ -10,12 +10,15 @@ import (
 	"github.com/certloop/certloop/internal/feed"
 )
 
-// The values that a Source provides.
 type (
-	Record   = feed.Record
+	// Record is one DNS record of an installation.
+	Record = feed.Record
+	// Position is a point in the database's history.
 	Position = feed.Position
-	Change   = feed.Change
-	Lease    = feed.Lease
+	// Change adds or deletes a record.
+	Change = feed.Change
+	// Lease is a sender's note that it lets a name server answer.
+	Lease = feed.Lease
 )
 
 // Source is the database. Every read must see all that was committed before it began.

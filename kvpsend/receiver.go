@@ -154,7 +154,7 @@ func (r *Receiver) change(c Change) {
 	case c.Deleted && i >= 0:
 		set = slices.Concat(old[:i], old[i+1:])
 	case !c.Deleted && i < 0:
-		set = append(old, c.Record) // readers of old never look past its length
+		set = append(set, c.Record) // readers of old never look past its length
 	}
 	r.count += len(set) - len(old)
 	if len(set) == 0 {

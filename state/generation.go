@@ -56,14 +56,20 @@ func (c *Certificate) Live() (*Generation, error) {
 	} else if err == nil && info.Mode()&fs.ModeSymlink == 0 {
 		return nil, &DamagedError{c.LivePath(), "it is not a symbolic link", "move it away; copy state directories with cp -a, which keeps links"}
 	}
-	target, err := os.Readlink(c.LivePath())
-	if err != nil {
-		return nil, err
+	// A reader without the lock may be so slow that the generation is pruned under it.
+	for last := ""; ; {
+		target, err := os.Readlink(c.LivePath())
+		if err != nil {
+			return nil, err
+		}
+		if !filepath.IsAbs(target) {
+			target = c.dir.path("live", target)
+		}
+		if g, err := readGeneration(target, hint); err == nil || target == last {
+			return g, err
+		}
+		last = target
 	}
-	if !filepath.IsAbs(target) {
-		target = c.dir.path("live", target)
-	}
-	return readGeneration(target, hint)
 }
 
 func readGeneration(dir, hint string) (*Generation, error) {

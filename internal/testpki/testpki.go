@@ -62,13 +62,13 @@ func NewRootWithKey(name string, key crypto.Signer, edits ...Edit) *Identity {
 }
 
 // Issue returns a certificate, with a new key, that is valid for name and for loopback.
-func (ca *Identity) Issue(name string, edits ...Edit) *Identity {
+func (id *Identity) Issue(name string, edits ...Edit) *Identity {
 	key := NewKey()
-	return &Identity{ca.Certify(name, key.Public(), edits...), key}
+	return &Identity{id.Certify(name, key.Public(), edits...), key}
 }
 
 // Certify is Issue for a key of the caller's choice.
-func (ca *Identity) Certify(name string, key crypto.PublicKey, edits ...Edit) *x509.Certificate {
+func (id *Identity) Certify(name string, key crypto.PublicKey, edits ...Edit) *x509.Certificate {
 	now := time.Now()
 	c := &x509.Certificate{
 		SerialNumber: Must(rand.Int(rand.Reader, new(big.Int).Lsh(big.NewInt(1), 100))),
@@ -79,7 +79,7 @@ func (ca *Identity) Certify(name string, key crypto.PublicKey, edits ...Edit) *x
 	for _, edit := range edits {
 		edit(c)
 	}
-	return Must(x509.ParseCertificate(Must(x509.CreateCertificate(rand.Reader, c, cmp.Or(ca.Cert, c), key, ca.Key))))
+	return Must(x509.ParseCertificate(Must(x509.CreateCertificate(rand.Reader, c, cmp.Or(id.Cert, c), key, id.Key))))
 }
 
 // CertPEM returns the certificate in PEM.

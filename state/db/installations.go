@@ -80,13 +80,12 @@ func (s *Store) Enrol(ctx context.Context, e Enrolment) (Installation, error) {
 				return err
 			}
 		}
-		for added := false; !added && err == nil; {
-			if e.ID == "" {
-				i.ID = strings.ToLower(rand.Text()[:idLength])
-			}
-			if added, err = b.insert(ctx, i); !added && err == nil && (e.ID != "" || e.Username != "") {
-				return errors.New("the installation's id is taken")
-			}
+		if i.ID == "" {
+			i.ID = strings.ToLower(rand.Text()[:idLength])
+		}
+		added, err := b.insert(ctx, i)
+		if err == nil && !added {
+			return errors.New("the installation's id is taken") // not a verdict: the code's use must be undone
 		}
 		return err
 	})
