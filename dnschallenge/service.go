@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"strings"
 	"time"
@@ -67,8 +68,9 @@ type Installation struct {
 
 // request holds the fields of all the service's request bodies.
 type request struct {
-	Secret  string   `json:"secret,omitempty"`
-	Records []Record `json:"records,omitempty"`
+	Secret    string       `json:"secret,omitempty"`
+	Records   []Record     `json:"records,omitempty"`
+	Addresses []netip.Addr `json:"addresses,omitzero"`
 }
 
 // Enrol registers secret with an enrolment code.
@@ -83,6 +85,22 @@ func (s *Service) Enrol(ctx context.Context, code, secret string) (Installation,
 		return Installation{}, s.failed(errors.New("the reply does not name an installation"))
 	}
 	return i, nil
+}
+
+// Rotate replaces the secret with next, which must have been saved first.
+func (s *Service) Rotate(ctx context.Context, secret, next string) error {
+	_, err := s.call(ctx, http.MethodPut, "/v1/secret", secret, &request{Secret: next}, http.StatusNoContent)
+	if p, ok := errors.AsType[*web.Problem](err); ok && p.Status == http.StatusUnauthorized {
+		// An earlier try may have got through.
+		_, err = s.call(ctx, http.MethodPut, "/v1/secret", next, &request{Secret: next}, http.StatusNoContent)
+	}
+	return err
+}
+
+// SetAddresses replaces the A and AAAA records of the installation's name. Without any, the zone's defaults apply.
+func (s *Service) SetAddresses(ctx context.Context, secret string, addresses []netip.Addr) error {
+	_, err := s.call(ctx, http.MethodPut, "/v1/addresses", secret, &request{Addresses: append([]netip.Addr{}, addresses...)}, http.StatusNoContent)
+	return err
 }
 
 // Publish returns once the name servers answer with all the records.

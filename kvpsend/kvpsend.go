@@ -35,4 +35,9 @@ type Source interface {
 	Leases(ctx context.Context) (int64, []Lease, error)
 	// DropLease deletes l, unless its stamp has changed.
 	DropLease(ctx context.Context, l Lease) error
+
+	// Cursor returns the position stored for a Mirror, or the zero position.
+	Cursor(ctx context.Context, mirror string) (Position, error)
+	// SetCursor stores it.
+	SetCursor(ctx context.Context, mirror string, at Position) error
 }

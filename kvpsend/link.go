@@ -21,6 +21,7 @@ type link struct {
 	Peer
 	sender *Sender
 	wake   chan struct{}
+	always bool // every Sync waits for it
 
 	// Guarded by the sender's lock.
 	acked  uint64 // the latest ticket whose changes the name server has
@@ -29,11 +30,13 @@ type link struct {
 	err    error
 }
 
-func (l *link) run(ctx context.Context) {
+func (l *link) run(ctx context.Context) { l.retry(ctx, l.converse) }
+
+func (l *link) retry(ctx context.Context, converse func(context.Context) error) {
 	s := l.sender
 	for failures, logged := 0, ""; ; {
 		started := time.Now()
-		err := l.converse(ctx)
+		err := converse(ctx)
 		if ctx.Err() != nil {
 			return
 		}

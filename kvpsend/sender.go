@@ -30,11 +30,12 @@ type Peer struct {
 
 // SenderOptions configure a Sender.
 type SenderOptions struct {
-	Zone   string
-	Source Source
-	Peers  []Peer
-	Lease  time.Duration // 0 means DefaultLease
-	Logger *slog.Logger  // nil discards
+	Zone    string
+	Source  Source
+	Peers   []Peer
+	Mirrors []Mirror
+	Lease   time.Duration // 0 means DefaultLease
+	Logger  *slog.Logger  // nil discards
 }
 
 // Sender pushes a Source to name servers. Several may share a Source and name servers.
@@ -44,6 +45,7 @@ type Sender struct {
 	lease  time.Duration
 	log    *slog.Logger
 	links  []*link
+	loops  []func(context.Context)
 	look   chan struct{} // wakes the reader of the leases
 
 	mu      sync.Mutex
@@ -59,7 +61,7 @@ func NewSender(o SenderOptions) (*Sender, error) {
 	if s.lease < 100*time.Millisecond || s.lease > maxLease {
 		return nil, fmt.Errorf("the lease must be from 100ms to %s", maxLease)
 	}
-	if len(o.Peers) == 0 {
+	if len(o.Peers)+len(o.Mirrors) == 0 {
 		return nil, errors.New("a sender needs at least one name server")
 	}
 	if s.log == nil {
@@ -67,16 +69,26 @@ func NewSender(o SenderOptions) (*Sender, error) {
 	}
 	s.lease = s.lease.Truncate(time.Millisecond)
 	for _, p := range o.Peers {
-		s.links = append(s.links, &link{Peer: p, sender: s, wake: make(chan struct{}, 1), err: errors.New("not connected yet")})
+		s.loops = append(s.loops, s.addLink(p).run)
+	}
+	for _, m := range o.Mirrors {
+		l := s.addLink(Peer{Name: m.Name()})
+		l.always, s.loops = true, append(s.loops, mirrorLink{l, m}.run)
 	}
 	return s, nil
+}
+
+func (s *Sender) addLink(p Peer) *link {
+	l := &link{Peer: p, sender: s, wake: make(chan struct{}, 1), err: errors.New("not connected yet")}
+	s.links = append(s.links, l)
+	return l
 }
 
 // Run keeps the name servers up to date until ctx ends.
 func (s *Sender) Run(ctx context.Context) {
 	var wg sync.WaitGroup
-	for _, l := range s.links {
-		wg.Go(func() { l.run(ctx) })
+	for _, loop := range s.loops {
+		wg.Go(func() { loop(ctx) })
 	}
 	s.watchLeases(ctx)
 	wg.Wait()
@@ -111,6 +123,19 @@ func (s *Sender) Health() []Health {
 		all = append(all, h)
 	}
 	return all
+}
+
+// Ready fails unless a Sync could succeed: at least one name server is healthy, and every mirror.
+func (s *Sender) Ready(context.Context) error {
+	var errs []error
+	for n, h := range s.Health() {
+		if h.Err != nil {
+			if errs = append(errs, fmt.Errorf("%s: %w", h.Name, h.Err)); s.links[n].always || len(errs) == len(s.links) {
+				return errors.Join(errs...)
+			}
+		}
+	}
+	return nil
 }
 
 func (s *Sender) currentTicket() uint64 {

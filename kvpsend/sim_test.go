@@ -66,6 +66,7 @@ func pass(ctx context.Context, gates ...*gate) error {
 
 // access is one sender's way to the database. Both a question and its answer take time, and can be held up.
 type access struct {
+	Source // the simulation has no mirrors, and so no cursors
 	*memory
 	gates []*gate
 }
@@ -181,7 +182,7 @@ func simulate(t *testing.T, test func(*cluster)) {
 func (c *cluster) startReceiver(n int) { c.receivers[n].start(c.ctx, NewReceiver(zone)) }
 
 func (c *cluster) startSender(n int) {
-	o := SenderOptions{Zone: zone, Lease: c.leases[n], Source: access{c.db, []*gate{&c.toDB[n], &c.senders[n].pause}}}
+	o := SenderOptions{Zone: zone, Lease: c.leases[n], Source: access{nil, c.db, []*gate{&c.toDB[n], &c.senders[n].pause}}}
 	for r := range 2 {
 		o.Peers = append(o.Peers, Peer{ID: fmt.Sprint("ns", r), Name: fmt.Sprint("ns", r), Dial: func(ctx context.Context) (net.Conn, error) { return c.dial(ctx, n, r) }})
 	}
@@ -368,7 +369,7 @@ func TestNoNameServerNoPromise(t *testing.T) {
 		c.receivers[0].kill()
 		c.receivers[1].kill()
 		_, err := c.change(0, "token", false)
-		h.Fails(t, err, "no acknowledgement from ns0, ns1")
+		h.Fails(t, err, "no acknowledgement from ns0", "ns1 (connection refused)")
 	})
 }
 

@@ -71,7 +71,11 @@ func (s *Sender) explain(w *waiter) error {
 	var behind []string
 	for _, l := range s.links {
 		if l.served < w.ticket {
-			behind = append(behind, l.Name)
+			name := l.Name
+			if l.err != nil {
+				name += " (" + l.err.Error() + ")"
+			}
+			behind = append(behind, name)
 		}
 	}
 	if len(behind) == 0 {
@@ -91,7 +95,8 @@ func (s *Sender) release() {
 
 // kept reports whether the promise holds for w.
 func (s *Sender) kept(w *waiter, now time.Time) bool {
-	if w.view == nil || !slices.ContainsFunc(s.links, func(l *link) bool { return l.served >= w.ticket }) {
+	if w.view == nil || !slices.ContainsFunc(s.links, func(l *link) bool { return l.served >= w.ticket }) ||
+		slices.ContainsFunc(s.links, func(l *link) bool { return l.always && l.served < w.ticket }) {
 		return false
 	}
 	for key, lease := range w.view.leases {

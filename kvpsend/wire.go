@@ -41,7 +41,9 @@ type update struct {
 	LeaseMillis int64 `json:"lease_ms,omitempty"`
 }
 
-type message interface{ report | update }
+type message interface {
+	report | update | call | outcome
+}
 
 // send writes a frame: a length in four bytes, big-endian, and that much JSON.
 func send[M message](conn net.Conn, m *M) error {

@@ -2,11 +2,13 @@ package restapi
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/certloop/certloop/internal/bounded"
@@ -23,6 +25,8 @@ type problem struct {
 	Detail string `json:"detail"`
 
 	retryAfter time.Duration
+	allow      string
+	code       string // for acme-dns clients
 }
 
 func (p *problem) Error() string { return p.Detail }
@@ -36,8 +40,13 @@ func (p *problem) retryIn(d time.Duration) *problem {
 	return p
 }
 
+func (p *problem) withCode(code string) *problem {
+	p.code = code
+	return p
+}
+
 // problemFor tells the client what is its own doing, and the log the rest.
-func (a *api) problemFor(r *http.Request, err error) *problem {
+func (a *api) problemFor(r request, err error) *problem {
 	if p, ok := errors.AsType[*problem](err); ok {
 		return p
 	}
@@ -49,33 +58,43 @@ func (a *api) problemFor(r *http.Request, err error) *problem {
 	if errors.Is(err, db.ErrTooManyTokens) {
 		return refuse(http.StatusTooManyRequests, err.Error()+"; delete some, or wait until they expire").retryIn(time.Minute)
 	}
+	if errors.Is(err, db.ErrSecretInUse) {
+		return refuse(http.StatusConflict, "draw another secret")
+	}
 	if r.Context().Err() == nil {
 		a.Logger.Error("a request failed", "route", r.Pattern, "error", err)
 	}
 	return refuse(http.StatusServiceUnavailable, "the database is not available").retryIn(2 * time.Second)
 }
 
-func (p *problem) write(w http.ResponseWriter) {
+func (p *problem) reply(h http.Header, acmeDNS bool) reply {
 	if p.retryAfter > 0 {
-		w.Header().Set("Retry-After", strconv.Itoa(int((p.retryAfter+time.Second-1)/time.Second)))
+		h.Set("Retry-After", strconv.Itoa(int((p.retryAfter+time.Second-1)/time.Second)))
 	}
+	if p.allow != "" {
+		h.Set("Allow", p.allow)
+	}
+	if !acmeDNS {
+		if h.Set("Content-Type", "application/problem+json"); p.Status == http.StatusUnauthorized {
+			h.Set("WWW-Authenticate", `Bearer, Basic realm="certloop"`)
+		}
+		return jsonReply(p.Status, p)
+	}
+	code := cmp.Or(p.code, strings.ReplaceAll(strings.ToLower(p.Title), " ", "_"))
 	if p.Status == http.StatusUnauthorized {
-		w.Header().Set("WWW-Authenticate", "Bearer")
+		code = "forbidden"
 	}
-	w.Header().Set("Content-Type", "application/problem+json")
-	writeJSON(w, p.Status, p)
+	h.Set("Content-Type", "application/json")
+	return jsonReply(p.Status, map[string]string{"error": code})
 }
 
-func writeJSON[T any](w http.ResponseWriter, status int, body *T) {
-	if w.Header().Get("Content-Type") == "" {
-		w.Header().Set("Content-Type", "application/json")
-	}
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(body) // the client has gone
+func jsonReply[T any](status int, body T) reply {
+	encoded, _ := json.Marshal(body) // only plain structs and maps of strings come here
+	return reply{status, append(encoded, '\n')}
 }
 
-// readJSON reads a body that is one JSON object. Fields that it does not know are ignored.
-func readJSON[T any](r *http.Request, into *T) error {
+// readJSON reads a body that is one JSON object. An empty body leaves every field unset; unknown fields are ignored.
+func readJSON[T any](r request, into *T) error {
 	body, err := bounded.ReadAll(r.Body, maxBody)
 	if _, ok := errors.AsType[*bounded.TooLargeError](err); ok {
 		return refuse(http.StatusRequestEntityTooLarge, "the body is "+err.Error())
@@ -83,7 +102,9 @@ func readJSON[T any](r *http.Request, into *T) error {
 	if err != nil {
 		return refuse(http.StatusBadRequest, "the body did not arrive whole")
 	}
-	body = bytes.TrimSpace(text.Decode(body))
+	if body = bytes.TrimSpace(text.Decode(body)); len(body) == 0 {
+		return nil
+	}
 	err = json.Unmarshal(body, into)
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && e.Field != "" {
 		return refuse(http.StatusBadRequest, fmt.Sprintf("the field %q has the wrong type", e.Field))

@@ -4,70 +4,98 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
+	"net/netip"
 	"strings"
 	"time"
 
 	"github.com/certloop/certloop/internal/dnsname"
+	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state/db"
 )
 
 const (
-	maxRecords = 256 // in one request
-	briefWait  = 2 * time.Second
+	maxRecords   = 256 // in one request
+	maxAddresses = 16
+	briefWait    = 2 * time.Second
 )
-
-// is256Bits reports whether s is 43 base64url characters, the form of both secrets and tokens.
-func is256Bits(s string) bool {
-	return len(s) == 43 && strings.Trim(s, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_") == ""
-}
-
-func bearer(r *http.Request) (string, error) {
-	scheme, credential, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	if credential = strings.TrimSpace(credential); !strings.EqualFold(scheme, "Bearer") || credential == "" {
-		return "", refuse(http.StatusUnauthorized, "expected the header Authorization: Bearer")
-	}
-	return credential, nil
-}
-
-func (a *api) authenticate(r *http.Request) (db.Installation, error) {
-	secret, err := bearer(r)
-	if err != nil {
-		return db.Installation{}, err
-	}
-	i, err := a.Store.BySecret(r.Context(), secret)
-	if errors.Is(err, db.ErrNotFound) {
-		return i, refuse(http.StatusUnauthorized, "no installation has this secret")
-	}
-	return i, err
-}
 
 func (a *api) nameOf(i db.Installation) string { return i.ID + "." + a.Zone }
 
-type installationReply struct {
-	ID   string `json:"id"`
-	Name string `json:"name"`
-}
-
-func (a *api) enrol(w http.ResponseWriter, r *http.Request) error {
-	code, err := bearer(r)
-	if err != nil {
-		return err
-	}
+func readSecret(r request) (string, error) {
 	var body struct{ Secret string }
 	if err := readJSON(r, &body); err != nil {
-		return err
+		return "", err
 	}
 	if !is256Bits(body.Secret) {
-		return refuse(http.StatusBadRequest, `expected "secret" to be 43 base64url characters`)
+		return "", refuse(http.StatusBadRequest, `expected "secret" to be 43 base64url characters`)
 	}
-	i, err := a.Store.Enrol(r.Context(), db.Enrolment{Code: code, Secret: body.Secret})
+	return body.Secret, nil
+}
+
+func (a *api) enrol(r request) (reply, error) {
+	code, err := bearer(r)
 	if err != nil {
-		return err
+		return reply{}, err
 	}
-	a.Logger.Info("enrolled", "installation", i.ID, "code", i.Code)
-	writeJSON(w, http.StatusCreated, &installationReply{i.ID, a.nameOf(i)})
-	return nil
+	secret, err := readSecret(r)
+	if err != nil {
+		return reply{}, err
+	}
+	i, err := a.Store.Enrol(r.Context(), db.Enrolment{Code: code, Secret: secret})
+	if err != nil {
+		return reply{}, err
+	}
+	if i.Disabled {
+		return reply{}, db.ErrDisabled
+	}
+	a.audit(r, "enrolled", i, slog.String("code", i.Code))
+	return jsonReply(http.StatusCreated, map[string]string{"id": i.ID, "name": a.nameOf(i)}), nil
+}
+
+func (a *api) rotateSecret(r request) (reply, error) {
+	i, err := a.bySecret(r)
+	if err != nil {
+		return reply{}, err
+	}
+	secret, err := readSecret(r)
+	if err != nil {
+		return reply{}, err
+	}
+	if err := a.Store.SetSecret(r.Context(), i, secret); errors.Is(err, db.ErrNotFound) {
+		return reply{}, unauthorized("the secret has just been replaced")
+	} else if err != nil {
+		return reply{}, err
+	}
+	a.audit(r, "rotated the secret", i)
+	return reply{status: http.StatusNoContent}, nil
+}
+
+func (a *api) setAddresses(r request) (reply, error) {
+	i, err := a.bySecret(r)
+	if err != nil {
+		return reply{}, err
+	}
+	var body struct{ Addresses []string }
+	if err := readJSON(r, &body); err != nil {
+		return reply{}, err
+	}
+	if body.Addresses == nil || len(body.Addresses) > maxAddresses {
+		return reply{}, refuse(http.StatusBadRequest, fmt.Sprintf(`expected a list of up to %d "addresses"`, maxAddresses))
+	}
+	addresses := make([]netip.Addr, len(body.Addresses))
+	for n, s := range body.Addresses {
+		if addresses[n], err = netip.ParseAddr(s); err != nil || addresses[n].Zone() != "" {
+			return reply{}, refuse(http.StatusBadRequest, fmt.Sprintf("%.100q is not an IP address", s))
+		}
+	}
+	if err := a.Store.SetAddresses(r.Context(), i.ID, a.nameOf(i), addresses); err != nil {
+		return reply{}, err
+	}
+	a.audit(r, "set addresses", i, slog.String("addresses", strings.Join(body.Addresses, " ")))
+	a.syncBriefly(r.Context())
+	return reply{status: http.StatusNoContent}, nil
 }
 
 // token checks that an installation may publish value at name.
@@ -84,78 +112,81 @@ func (a *api) token(i db.Installation, name, value string) (db.Token, error) {
 	return db.Token{Name: owner, Value: value}, nil
 }
 
-func (a *api) publish(w http.ResponseWriter, r *http.Request) error {
-	i, err := a.authenticate(r)
+func (a *api) publish(r request) (reply, error) {
+	i, err := a.bySecret(r)
 	if err != nil {
-		return err
+		return reply{}, err
 	}
 	var body struct{ Records []db.Token }
 	if err := readJSON(r, &body); err != nil {
-		return err
+		return reply{}, err
 	}
 	if len(body.Records) == 0 || len(body.Records) > maxRecords {
-		return refuse(http.StatusBadRequest, fmt.Sprintf(`expected 1 to %d "records", got %d`, maxRecords, len(body.Records)))
+		return reply{}, refuse(http.StatusBadRequest, fmt.Sprintf(`expected 1 to %d "records", got %d`, maxRecords, len(body.Records)))
 	}
 	for n, record := range body.Records {
 		if body.Records[n], err = a.token(i, record.Name, record.Value); err != nil {
-			return err
+			return reply{}, err
 		}
 	}
+	return a.store(r, i, body.Records)
+}
+
+func (a *api) store(r request, i db.Installation, tokens []db.Token) (reply, error) {
 	expires := time.Now().Add(a.TokenLifetime)
-	if err := a.Store.AddTokens(r.Context(), i.ID, body.Records, expires); err != nil {
-		return err
+	if err := a.Store.AddTokens(r.Context(), i.ID, tokens, expires); err != nil {
+		return reply{}, err
 	}
-	a.Logger.Info("stored tokens", "installation", i.ID, "tokens", len(body.Records))
-	if err := a.awaitNameServers(r.Context()); err != nil {
-		return err
-	}
-	writeJSON(w, http.StatusOK, &struct {
-		Expires time.Time `json:"expires"`
-	}{expires.UTC().Truncate(time.Second)})
-	return nil
+	return jsonReply(http.StatusOK, map[string]string{"expires": text.Time(expires)}), a.awaitNameServers(r, i, tokens)
 }
 
 // awaitNameServers is the long poll. It holds no database connection.
-func (a *api) awaitNameServers(ctx context.Context) error {
-	err := a.Syncer.Sync(ctx)
+func (a *api) awaitNameServers(r request, i db.Installation, tokens []db.Token) error {
+	a.audit(r, "stored tokens", i, slog.String("name", tokens[0].Name), slog.Int("tokens", len(tokens)))
+	err := a.Syncer.Sync(r.Context())
 	if err == nil {
 		return nil
 	}
-	if !errors.Is(ctx.Err(), context.Canceled) {
-		a.Logger.Warn("a change did not reach the name servers in time", "error", err)
+	if !errors.Is(r.Context().Err(), context.Canceled) {
+		a.Logger.Warn("tokens did not reach the name servers", "installation", i.ID, "error", err)
 	}
-	return refuse(http.StatusServiceUnavailable, "stored, but the name servers have not confirmed it; send the request again").retryIn(2 * time.Second)
+	return refuse(http.StatusServiceUnavailable, "stored, but the name servers have not confirmed it; send the request again").retryIn(briefWait)
 }
 
-// syncBriefly gives the name servers a moment to catch up, for callers that do not depend on it.
-func (a *api) syncBriefly(ctx context.Context) error {
+// syncBriefly gives the name servers a moment to catch up, for a change that promises nothing about them.
+func (a *api) syncBriefly(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, briefWait)
 	defer cancel()
-	return a.Syncer.Sync(ctx)
+	_ = a.Syncer.Sync(ctx)
 }
 
-func (a *api) deleteToken(w http.ResponseWriter, r *http.Request) error {
-	i, err := a.authenticate(r)
+func (a *api) deleteToken(r request) (reply, error) {
+	i, err := a.bySecret(r)
 	if err != nil {
-		return err
+		return reply{}, err
 	}
-	if value := r.PathValue("value"); is256Bits(value) {
-		if err := a.Store.DeleteToken(r.Context(), i.ID, value); err != nil {
-			return err
-		}
-		a.Logger.Info("deleted a token", "installation", i.ID)
-		_ = a.syncBriefly(r.Context())
-	}
-	w.WriteHeader(http.StatusNoContent)
-	return nil
+	return a.remove(r, i, r.PathValue("value"))
 }
 
-func (a *api) health(w http.ResponseWriter, r *http.Request) error {
-	if a.syncBriefly(r.Context()) != nil {
-		return refuse(http.StatusServiceUnavailable, "tokens would not reach the name servers").retryIn(briefWait)
+func (a *api) remove(r request, i db.Installation, value string) (reply, error) {
+	if is256Bits(value) {
+		if err := a.Store.DeleteToken(r.Context(), i.ID, value); err != nil {
+			return reply{}, err
+		}
+		a.audit(r, "deleted a token", i)
+		a.syncBriefly(r.Context())
 	}
-	writeJSON(w, http.StatusOK, &struct {
-		Status string `json:"status"`
-	}{"ok"})
-	return nil
+	return reply{status: http.StatusNoContent}, nil
+}
+
+func (a *api) health(r request) (reply, error) {
+	ctx, cancel := context.WithTimeout(r.Context(), briefWait)
+	defer cancel()
+	if a.Store.Ping(ctx) != nil {
+		return reply{}, refuse(http.StatusServiceUnavailable, "the database does not answer").retryIn(briefWait)
+	}
+	if a.Syncer.Ready(ctx) != nil {
+		return reply{}, refuse(http.StatusServiceUnavailable, "tokens would not reach the name servers").retryIn(briefWait)
+	}
+	return jsonReply(http.StatusOK, map[string]string{"status": "ok"}), nil
 }

@@ -8,6 +8,9 @@ type Installation struct {
 	ID     string `json:"id,omitempty"`
 	Name   string `json:"name,omitempty"`  // empty until the service has confirmed the enrolment
 	Error  string `json:"error,omitempty"` // why the last try to enrol failed
+
+	NextSecret string `json:"next_secret,omitempty"` // during a rotation, when the service may know either
+	Addressed  bool   `json:"addressed,omitempty"`   // the service may hold addresses for it
 }
 
 func (i *Installation) complete() bool { return i.Secret != "" && (i.ID == "") == (i.Name == "") }

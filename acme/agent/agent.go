@@ -48,8 +48,10 @@ func open(o Options, openDir func(string) (*state.Dir, error)) (_ *Agent, err er
 	if a.issuer, err = acme.New(acme.Options{State: a.dir, CAs: o.CAs, Logger: a.log}); err != nil {
 		return nil, err
 	}
-	if a.tokens, err = newTokenService(o.TokenService, a.dir, a.log); err != nil {
-		return nil, err
+	if o.TokenService.URL != "" {
+		if a.tokens, err = newTokenService(o.TokenService, a.dir, a.log); err != nil {
+			return nil, err
+		}
 	}
 	a.staples = staple.New(staple.Options{Logger: a.log, Now: a.issuer.Now})
 	for _, c := range o.Certificates {
@@ -65,7 +67,9 @@ func open(o Options, openDir func(string) (*state.Dir, error)) (_ *Agent, err er
 // Close releases the state directory. Other calls must have returned.
 func (a *Agent) Close() error {
 	a.issuer.Close()
-	a.tokens.client.Close()
+	if a.tokens != nil {
+		a.tokens.client.Close()
+	}
 	a.staples.Close()
 	return a.dir.Close()
 }
@@ -74,6 +78,9 @@ func (a *Agent) Close() error {
 func (a *Agent) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	wg.Go(func() { a.staples.Run(ctx) })
+	if a.tokens != nil {
+		wg.Go(func() { a.tokens.keepAddresses(ctx) })
+	}
 	for _, k := range a.keepers {
 		wg.Go(func() { k.run(ctx) })
 	}
@@ -87,8 +94,12 @@ func (a *Agent) RunOnce(ctx context.Context) error {
 	for n, k := range a.keepers {
 		wg.Go(func() { errs[n] = k.exclusively(ctx, k.once) })
 	}
+	var addresses error
+	if a.tokens != nil {
+		addresses = a.tokens.sendAddresses(ctx, true)
+	}
 	wg.Wait()
-	return errors.Join(errs...)
+	return errors.Join(append(errs, addresses)...)
 }
 
 // Renew replaces a certificate now, and deploys it. It overrides the agent's own back-off, but not the CA's.
@@ -122,6 +133,14 @@ func (a *Agent) Revoke(ctx context.Context, name, reason string) error {
 		}
 		return nil
 	})
+}
+
+// RotateSecret replaces the device's secret at the token service. If it is cut short, the next contact finishes it.
+func (a *Agent) RotateSecret(ctx context.Context) error {
+	if a.tokens == nil {
+		return errors.New("no token service is configured")
+	}
+	return a.tokens.rotate(ctx)
 }
 
 func (a *Agent) keeper(name string) *keeper {

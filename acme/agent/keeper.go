@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"github.com/certloop/certloop/acme"
@@ -23,10 +24,11 @@ const (
 // keeper looks after one certificate.
 type keeper struct {
 	Certificate
-	agent *Agent
-	log   *slog.Logger
-	files *state.Certificate
-	wake  chan struct{}
+	agent  *Agent
+	log    *slog.Logger
+	files  *state.Certificate
+	wake   chan struct{}
+	served atomic.Pointer[served]
 
 	busy    wait.Mutex        // guards what follows
 	live    *state.Generation // nil if there is none, or it is damaged
@@ -149,6 +151,9 @@ func (k *keeper) renew(ctx context.Context) error {
 
 // request enrols the device if need be: the certificate's names may depend on it.
 func (k *keeper) request(ctx context.Context) (acme.Request, error) {
+	if !k.needsService() {
+		return k.requestFor(state.Installation{}), nil
+	}
 	installation, err := k.agent.tokens.enrol(ctx)
 	if err != nil {
 		return acme.Request{}, err
@@ -157,8 +162,12 @@ func (k *keeper) request(ctx context.Context) (acme.Request, error) {
 }
 
 func (k *keeper) requestFor(i state.Installation) acme.Request {
+	publisher := k.Publisher
+	if publisher == nil {
+		publisher = &servicePublisher{k.agent.tokens, i.Name}
+	}
 	return acme.Request{
 		Name: k.Name, Domains: k.domains(i.Name), KeyType: k.KeyType, Profile: k.Profile, PreferredChain: k.PreferredChain,
-		Publisher: &servicePublisher{k.agent.tokens, i}, BeforeSwitch: k.stapleStaged,
+		Publisher: publisher, BeforeSwitch: k.stapleStaged,
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -30,6 +32,10 @@ type TokenService struct {
 	Roots *x509.CertPool // nil means the system's
 
 	EnrollCode string // used once
+
+	// Addresses, and those of Interfaces, become the A and AAAA records of the installation's name.
+	Addresses  []netip.Addr
+	Interfaces []string
 }
 
 // Certificate is a certificate to keep.
@@ -39,6 +45,8 @@ type Certificate struct {
 	KeyType        acme.KeyType
 	Profile        string
 	PreferredChain string
+
+	Publisher acme.Publisher // nil means the token service
 
 	Reload Command // run after each new certificate, until it succeeds
 }
@@ -64,8 +72,15 @@ func (o Options) check() error {
 			return fmt.Errorf("two certificates are named %q", c.Name)
 		}
 		seen[strings.ToLower(c.Name)] = true
+		if c.needsService() && o.TokenService.URL == "" {
+			return fmt.Errorf("certificate %q needs a token service", c.Name)
+		}
 	}
 	return nil
+}
+
+func (c Certificate) needsService() bool {
+	return c.Publisher == nil || slices.ContainsFunc(c.Domains, func(d string) bool { return strings.Contains(d, InstallationName) })
 }
 
 // domains puts the installation's name in.

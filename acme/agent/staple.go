@@ -75,6 +75,7 @@ func (k *keeper) refreshStaple(ctx context.Context) {
 // followLive reads the live generation and has the staple cache keep that one, and no other.
 // A revoked generation has no staple: a responder's cache might still call it good.
 func (k *keeper) followLive() {
+	defer k.serve()
 	live, err := k.files.Live()
 	if err != nil {
 		// The issuer reports the damage. Servers may have read the files before it, so their staple stays fresh.

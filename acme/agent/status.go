@@ -87,7 +87,7 @@ func (a *Agent) Status() (Status, error) {
 
 func (k *keeper) status(installation state.Installation, now time.Time) CertificateStatus {
 	s := CertificateStatus{Name: k.Name, State: Missing, Domains: k.Domains, Path: k.files.LivePath()}
-	if installation.Name == "" {
+	if installation.Name == "" && k.needsService() {
 		s.RenewReason, s.Error = "the device is not enrolled yet", installation.Error
 		return s
 	}

@@ -1,16 +1,19 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
+	"net/netip"
+	"sync/atomic"
 
 	"golang.org/x/sync/singleflight"
 
 	"github.com/certloop/certloop/dnschallenge"
-	"github.com/certloop/certloop/internal/dnsname"
+	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/state"
 )
@@ -22,11 +25,14 @@ type tokenService struct {
 	dir       *state.Dir
 	log       *slog.Logger
 	enrolling singleflight.Group
+	editing   wait.Mutex // the installation's file
+
+	sent atomic.Pointer[[]netip.Addr] // the addresses that the service was last given
 }
 
 func newTokenService(o TokenService, dir *state.Dir, log *slog.Logger) (*tokenService, error) {
 	client, err := dnschallenge.NewService(o.URL, o.Roots)
-	return &tokenService{TokenService: o, client: client, dir: dir, log: log}, err
+	return &tokenService{TokenService: o, client: client, dir: dir, log: log, editing: wait.NewMutex()}, err
 }
 
 // enrol returns the installation. Certificates that need it at the same time share one try.
@@ -72,44 +78,58 @@ func (t *tokenService) enrolOnce(ctx context.Context) error {
 	return nil
 }
 
+// edit lets change work on the installation, once that is enrolled, and saves it.
+func (t *tokenService) edit(ctx context.Context, change func(*state.Installation) error) error {
+	if _, err := t.enrol(ctx); err != nil {
+		return err
+	}
+	if err := t.editing.Lock(ctx); err != nil {
+		return err
+	}
+	defer t.editing.Unlock()
+	before, err := t.dir.Installation()
+	if err != nil {
+		return err
+	}
+	after := before
+	if err := change(&after); err != nil || after == before {
+		return err
+	}
+	return t.dir.SaveInstallation(after)
+}
+
+// rotate saves the next secret before the service hears of it.
+func (t *tokenService) rotate(ctx context.Context) error {
+	err := t.edit(ctx, func(i *state.Installation) error {
+		i.NextSecret = cmp.Or(i.NextSecret, dnschallenge.NewSecret())
+		return nil
+	})
+	if err == nil {
+		_, err = t.secret(ctx)
+	}
+	return err
+}
+
+// secret returns the secret that the service knows, after finishing any rotation.
+func (t *tokenService) secret(ctx context.Context) (secret string, err error) {
+	err = t.edit(ctx, func(i *state.Installation) error {
+		if i.NextSecret != "" {
+			if err := t.client.Rotate(ctx, i.Secret, i.NextSecret); err != nil {
+				return fmt.Errorf("rotate the secret: %w", err)
+			}
+			i.Secret, i.NextSecret = i.NextSecret, ""
+			t.log.Info("rotated the secret")
+		}
+		secret = i.Secret
+		return nil
+	})
+	return secret, err
+}
+
 // withHint adds advice to an error that says a credential was refused.
 func withHint(err error, hint string) error {
 	if p, ok := errors.AsType[*web.Problem](err); ok && p.Status == http.StatusUnauthorized {
 		return fmt.Errorf("%w\n  %s", err, hint)
 	}
 	return err
-}
-
-// servicePublisher publishes through the token service.
-type servicePublisher struct {
-	*tokenService
-	installation state.Installation
-}
-
-// records puts the tokens of other people's domains at the installation's own name, where their CNAMEs lead.
-func (p *servicePublisher) records(tokens []state.Token) []dnschallenge.Record {
-	records := make([]dnschallenge.Record, len(tokens))
-	for n, t := range tokens {
-		records[n] = dnschallenge.Record{Name: p.installation.Name, Value: t.Value}
-		if dnsname.Within(t.Domain, p.installation.Name) {
-			records[n].Name = "_acme-challenge." + t.Domain
-		}
-	}
-	return records
-}
-
-func (p *servicePublisher) Publish(ctx context.Context, tokens []state.Token) error {
-	return withHint(p.client.Publish(ctx, p.installation.Secret, p.records(tokens)),
-		"ask the service's operator about "+p.installation.Name+"; to enrol again under a new name, move away "+p.dir.InstallationFile())
-}
-
-func (p *servicePublisher) Delete(ctx context.Context, tokens []state.Token) error {
-	return p.client.Delete(ctx, p.installation.Secret, p.records(tokens))
-}
-
-func (p *servicePublisher) Advise(domain string) string {
-	if dnsname.Within(domain, p.installation.Name) {
-		return "the token service had the token live: ask its operator to check the zone's delegation"
-	}
-	return fmt.Sprintf("make sure that this record exists: _acme-challenge.%s. CNAME %s.", domain, p.installation.Name)
 }

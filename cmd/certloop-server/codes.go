@@ -9,6 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/certloop/certloop/internal/config"
+	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/state/db"
 )
 
 func (a *app) enrollCodeCommand() *cobra.Command {
@@ -42,5 +44,33 @@ func (a *app) enrollCodeCommand() *cobra.Command {
 	}
 	cmd.Flags().Int64Var(&uses, "uses", 1, "how many installations can enrol with it")
 	cmd.Flags().StringVar(&expires, "expires", "7d", "how long it can be used, as a `DURATION`")
+	return cmd
+}
+
+func (a *app) codesCommand() *cobra.Command {
+	cancel := &cobra.Command{
+		Use:   "cancel ID",
+		Short: "End a code, given by its id or as itself",
+		Args:  cobra.ExactArgs(1),
+		RunE: a.withStore(func(s session) error {
+			id, err := s.store.CancelCode(s.Context(), s.args[0])
+			if errors.Is(err, db.ErrNotFound) {
+				return errors.New("there is no such code")
+			}
+			if err == nil {
+				s.audit("cancelled an enrolment code", slog.String("code", id))
+			}
+			return err
+		}),
+	}
+	cmd := &cobra.Command{Use: "codes", Short: "List and cancel enrolment codes"}
+	cmd.AddCommand(cancel, a.listCommand("List the enrolment codes", []string{"id", "used", "uses", "expires", "state"}, func(s session, row func(...string)) error {
+		codes, err := s.store.Codes(s.Context())
+		for _, c := range codes {
+			state := map[error]string{nil: "usable", db.ErrCodeCancelled: "cancelled", db.ErrCodeExpired: "expired", db.ErrCodeUsedUp: "used-up"}
+			row(c.ID, fmt.Sprint(c.Used), fmt.Sprint(c.Uses), text.Time(c.Expires), state[c.Check(time.Now())])
+		}
+		return err
+	}))
 	return cmd
 }

@@ -23,7 +23,8 @@ func newRoot() *cobra.Command {
 	a := new(app)
 	root := &cobra.Command{Use: "certloop-server", Short: "Run a DNS-01 token service for certloop devices"}
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "/etc/certloop/server.toml", "the configuration `FILE`")
-	root.AddCommand(a.runCommand(), a.enrollCodeCommand())
+	root.AddCommand(a.runCommand(), a.initCommand(), a.doctorCommand(), keygenCommand(),
+		a.enrollCodeCommand(), a.codesCommand(), a.installationsCommand(), a.importCommand())
 	return root
 }
 

@@ -22,7 +22,7 @@ func newRoot() *cobra.Command {
 		Short: "Keep this machine's TLS certificates issued, installed, stapled and unrevoked",
 	}
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "/etc/certloop/certloop.toml", "the configuration `FILE`")
-	root.AddCommand(a.runCommand(), a.statusCommand(), a.renewCommand(), a.revokeCommand())
+	root.AddCommand(a.runCommand(), a.statusCommand(), a.renewCommand(), a.revokeCommand(), a.rotateCommand())
 	return root
 }
 

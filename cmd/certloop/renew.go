@@ -67,6 +67,17 @@ func (a *app) revokeCommand() *cobra.Command {
 	return cmd
 }
 
+func (a *app) rotateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "rotate-secret",
+		Short: "Replace this device's secret at the token service",
+		Args:  cobra.NoArgs,
+		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
+			return control.Do(cmd.Context(), c.Agent, control.Command{Action: control.RotateSecret})
+		}),
+	}
+}
+
 func checkConfigured(c *device.Config, name string) error {
 	var names []string
 	for _, cert := range c.Agent.Certificates {

@@ -149,7 +149,7 @@ func (z *zone) add(owner string, rr dns.RR) error {
 		}
 	}
 	z.statics[owner] = append(z.statics[owner], s)
-	if (s.kind == dns.TypeA || s.kind == dns.TypeAAAA) && slices.Contains(z.Nameservers, owner) {
+	if z.isGlue(owner, s.kind) {
 		z.glue, z.glueCount = append(z.glue, wire[:end]...), z.glueCount+1
 	}
 	return nil
@@ -159,4 +159,21 @@ func (z *zone) add(owner string, rr dns.RR) error {
 func (z Zone) Check() error {
 	_, err := compile(z)
 	return err
+}
+
+// Delegation returns the NS and glue records that the zone above needs, in zone file syntax.
+func (z Zone) Delegation() (records []string) {
+	for _, ns := range z.Nameservers {
+		records = append(records, fmt.Sprintf("%s. NS %s.", z.Name, ns))
+	}
+	for _, record := range z.Records {
+		if owner, rr, err := parseRecord(z.Name, record); err == nil && z.isGlue(owner, rr.Header().Rrtype) {
+			records = append(records, fmt.Sprintf("%s. %s %s", owner, dns.TypeToString[rr.Header().Rrtype], dns.Field(rr, 1)))
+		}
+	}
+	return records
+}
+
+func (z Zone) isGlue(owner string, kind uint16) bool {
+	return (kind == dns.TypeA || kind == dns.TypeAAAA) && slices.Contains(z.Nameservers, owner)
 }

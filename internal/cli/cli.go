@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/certloop/certloop/internal/checkup"
 	"github.com/certloop/certloop/internal/config"
 	"github.com/certloop/certloop/internal/version"
 )
@@ -87,6 +88,19 @@ func Logger(w io.Writer, l config.Log) *slog.Logger {
 		return slog.New(slog.NewJSONHandler(w, opts))
 	}
 	return slog.New(slog.NewTextHandler(w, opts))
+}
+
+// Report prints a doctor's report, and fails if it found a problem.
+func Report(w io.Writer, r *checkup.Report, asJSON bool) (err error) {
+	if asJSON {
+		err = PrintJSON(w, r)
+	} else {
+		r.Print(w)
+	}
+	if err == nil && !r.OK {
+		return Failed
+	}
+	return err
 }
 
 // PrintJSON writes v, indented.

@@ -51,6 +51,11 @@ func Read(path string, read func(*Table)) error {
 	if err != nil {
 		return Errorf("read the configuration: %s", err)
 	}
+	return Parse(path, data, read)
+}
+
+// Parse is Read for content that is not at path yet.
+func Parse(path string, data []byte, read func(*Table)) error {
 	abs, err := filepath.Abs(path)
 	if err != nil {
 		return Errorf("read the configuration: %s", err)

@@ -3,6 +3,8 @@ package config
 import (
 	"cmp"
 	"crypto/x509"
+	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -17,7 +19,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/certloop/certloop/internal/bounded"
+	"github.com/certloop/certloop/internal/dnsclient"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
@@ -25,8 +27,7 @@ import (
 )
 
 const (
-	maxSecret = 16 << 10
-	day       = 24 * time.Hour
+	day = 24 * time.Hour
 )
 
 // Text accepts any string that is not blank, and trims it.
@@ -73,6 +74,61 @@ func Email(s string) (string, error) {
 		return "", fmt.Errorf("%q: expected one e-mail address, such as ops@example.org", s)
 	}
 	return s, nil
+}
+
+// Base64 accepts a key in either alphabet, with or without padding: CAs hand out all four.
+func Base64(s string) ([]byte, error) {
+	key, err := base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_").Replace(strings.TrimRight(s, "=")))
+	if err != nil || len(key) == 0 {
+		return nil, errors.New("expected a key in base64")
+	}
+	return key, nil
+}
+
+// DNSServer accepts the address of a DNS server, whose port is 53 unless it is given.
+func DNSServer(s string) (string, error) {
+	if address, err := HostPort(net.JoinHostPort(strings.TrimSpace(s), "53")); err == nil && strings.TrimSpace(s) != "" {
+		return address, nil
+	}
+	return HostPort(s)
+}
+
+// TSIG reads the keys tsig_name, tsig_algorithm and tsig_secret.
+func (t *Table) TSIG() dnsclient.TSIG {
+	t.Require("tsig_name", `tsig_name = "certloop"`)
+	t.RequireSecret("tsig_secret", "the key in base64")
+	return dnsclient.TSIG{
+		Name: Value(t, "tsig_name", func(s string) (string, error) {
+			name, err := dnsname.Owner(strings.TrimSpace(s))
+			if err != nil {
+				return "", fmt.Errorf("%q: expected a key's name, but %w", s, err)
+			}
+			return name, nil
+		}),
+		Algorithm: Value(t, "tsig_algorithm", OneOf("hmac-sha256", "hmac-sha384", "hmac-sha512", "hmac-sha1")),
+		Secret:    Secret(t, "tsig_secret", Base64),
+	}
+}
+
+// RequireSecret is Require for a key that can also be given as key_file.
+func (t *Table) RequireSecret(key, example string) {
+	if !t.Has(key + "_file") {
+		t.Require(key, example)
+	}
+}
+
+// Metrics reads the address in the section [metrics], if there is one.
+func (t *Table) Metrics() string {
+	if section := t.Table("metrics"); section != nil {
+		return section.Listen("127.0.0.1:9180")
+	}
+	return ""
+}
+
+// Listen reads the key listen, which must be set.
+func (t *Table) Listen(example string) string {
+	t.Require("listen", fmt.Sprintf("listen = %q", example))
+	return Value(t, "listen", HostPort)
 }
 
 // HostPort accepts an address to listen on or to dial.
@@ -162,20 +218,13 @@ func (t *Table) Resolve(s string) (string, error) {
 func (t *Table) Path(key string) string { return Value(t, key, t.Resolve) }
 
 // File reads a path, and that file through parse.
-func File[T any](t *Table, key string, limit int64, parse func([]byte) (T, error)) T {
+func File[T any](t *Table, key string, parse func([]byte) (T, error)) T {
 	return Value(t, key, func(s string) (v T, err error) {
 		path, err := t.Resolve(s)
 		if err != nil {
 			return v, err
 		}
-		data, err := bounded.ReadFile(path, limit)
-		if err != nil {
-			return v, err
-		}
-		if v, err = parse(data); err != nil {
-			return v, fmt.Errorf("%s: %w", path, err)
-		}
-		return v, nil
+		return pki.Load(path, parse)
 	})
 }
 
@@ -194,12 +243,12 @@ func Secret[T any](t *Table, key string, parse func(string) (T, error)) T {
 	if t.Has(key) {
 		t.Fail(key+"_file", "expected either %s or %s_file, not both", key, key)
 	}
-	return File(t, key+"_file", maxSecret, func(data []byte) (T, error) { return line(string(text.Decode(data))) })
+	return File(t, key+"_file", func(data []byte) (T, error) { return line(string(text.Decode(data))) })
 }
 
 // Roots reads a file of trusted certificates. It is nil if the key is not set.
 func (t *Table) Roots(key string) *x509.CertPool {
-	return File(t, key, maxFile, func(data []byte) (*x509.CertPool, error) {
+	return File(t, key, func(data []byte) (*x509.CertPool, error) {
 		certs, err := pki.ReadCertificates(data)
 		if err != nil {
 			return nil, fmt.Errorf("expected root certificates, but %w", err)
@@ -237,4 +286,18 @@ func (t *Table) Log() (l Log) {
 	}
 	l.JSON = Value(t, "log_format", OneOf("text", "json")) == "json"
 	return l
+}
+
+// Quote writes values as TOML strings, separated by commas.
+func Quote(values ...string) string {
+	quoted := make([]string, len(values))
+	for n, v := range values {
+		// JSON's escapes are all TOML's too.
+		var b strings.Builder
+		enc := json.NewEncoder(&b)
+		enc.SetEscapeHTML(false)
+		_ = enc.Encode(v)
+		quoted[n] = strings.TrimSpace(b.String())
+	}
+	return strings.Join(quoted, ", ")
 }

@@ -32,8 +32,9 @@ const (
 
 // The actions.
 const (
-	Renew  = "renew"
-	Revoke = "revoke"
+	Renew        = "renew"
+	Revoke       = "revoke"
+	RotateSecret = "rotate-secret"
 )
 
 // Command is something to do.
@@ -53,6 +54,8 @@ func (c Command) run(ctx context.Context, a *agent.Agent) error {
 		return a.Renew(ctx, c.Certificate)
 	case Revoke:
 		return a.Revoke(ctx, c.Certificate, c.Reason)
+	case RotateSecret:
+		return a.RotateSecret(ctx)
 	}
 	return fmt.Errorf("the running certloop does not know the command %q: restart it", c.Action)
 }

@@ -20,6 +20,17 @@ func WriteFile(path string, data []byte, mode fs.FileMode) error {
 	return replace(path, func(temp string) error { return create(temp, data, mode) })
 }
 
+// Create is WriteFile for a file that must not exist yet. If it does, the error is fs.ErrExist.
+func Create(path string, data []byte, mode fs.FileMode) error {
+	return put(path, func(temp string) error { return create(temp, data, mode) }, func(temp, path string) error {
+		defer os.Remove(temp)
+		if err := os.Link(temp, path); err != nil {
+			return err
+		}
+		return syncDir(filepath.Dir(path))
+	})
+}
+
 // Symlink makes path a symbolic link to target, replacing any link that is there.
 func Symlink(target, path string) error {
 	return replace(path, func(temp string) error { return os.Symlink(target, temp) })
@@ -100,11 +111,13 @@ func RemoveLeftovers(root string) {
 	}
 }
 
-func replace(path string, fill func(temp string) error) error {
+func replace(path string, fill func(temp string) error) error { return put(path, fill, Rename) }
+
+func put(path string, fill func(temp string) error, place func(temp, path string) error) error {
 	temp := filepath.Join(filepath.Dir(path), tempPrefix+rand.Text())
 	err := fill(temp)
 	if err == nil {
-		err = Rename(temp, path)
+		err = place(temp, path)
 	}
 	if err != nil {
 		_ = os.RemoveAll(temp)

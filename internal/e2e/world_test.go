@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"log"
 	"maps"
 	"net/http"
 	"net/http/httptest"
@@ -19,6 +20,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	legolog "github.com/go-acme/lego/v4/log"
 
 	"github.com/certloop/certloop/acme/agent"
 	h "github.com/certloop/certloop/internal/harness"
@@ -32,6 +35,11 @@ func TestMain(m *testing.M) {
 	if h.Race() {
 		binaries.Flags = []string{"-race"}
 	}
+	// lego's providers would follow CNAMEs through the system's resolver.
+	if err := os.Setenv("LEGO_DISABLE_CNAME_SUPPORT", "true"); err != nil {
+		panic(err)
+	}
+	legolog.Logger = log.New(io.Discard, "", 0)
 	defer binaries.Remove()
 	m.Run()
 }

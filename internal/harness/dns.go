@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"errors"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -77,4 +78,62 @@ auth-zone:
 		}
 	}
 	Start(tb, program, "-d", "-c", Write(tb, filepath.Join(dir, "unbound.conf"), config)).AwaitPort(address)
+}
+
+// The TSIG key that Knot takes updates with.
+const (
+	TSIGName   = "certloop"
+	TSIGSecret = "Y2VydGxvb3AgdGVzdCBrZXksIG5vdCBhIHNlY3JldCE="
+)
+
+// Knot is one zone at an authoritative server.
+type Knot struct {
+	Address, Zone string
+	Records       string // in zone file syntax, besides the SOA
+	Primary       string // set at a secondary
+	Secondary     string // set at its primary
+}
+
+// Start starts Knot DNS.
+func (k Knot) Start(tb testing.TB) *Process {
+	tb.Helper()
+	program, dir := Need(tb, "knotd"), PublicDir(tb)
+	at := func(address string) string { return strings.Replace(address, ":", "@", 1) }
+	remote, role := "", "    file: zone\n"
+	if other := k.Primary + k.Secondary; other != "" {
+		remote, role = "remote:\n  - id: other\n    address: "+at(other)+"\n    key: "+TSIGName+"\n", role+"    notify: other\n"
+	}
+	if k.Primary != "" {
+		role = "    master: other\n"
+	}
+	Write(tb, filepath.Join(dir, "zone"), "$TTL 1\n@ SOA ns.invalid. root.invalid. 1 1 1 600 1\n"+k.Records+"\n")
+	config := fmt.Sprintf(`server:
+  listen: %[1]s
+  rundir: %[2]s
+log:
+  - target: stderr
+    any: info
+database:
+  storage: %[2]s
+key:
+  - id: %[3]s
+    algorithm: hmac-sha256
+    secret: %[4]s
+%[5]sacl:
+  - id: keyed
+    key: %[3]s
+    action: [update, transfer, notify]
+zone:
+  - domain: %[6]s
+    storage: %[2]s
+    acl: keyed
+    zonefile-sync: -1
+%[7]s`, at(k.Address), dir, TSIGName, TSIGSecret, remote, k.Zone, role)
+	return Start(tb, program, "-c", Write(tb, filepath.Join(dir, "knot.conf"), config)).Await("the zone", func() error {
+		reply, err := Ask(k.Address, k.Zone, dns.TypeSOA)
+		if err == nil && !reply.Authoritative {
+			return errors.New("not loaded")
+		}
+		return err
+	})
 }

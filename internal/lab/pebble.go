@@ -8,10 +8,12 @@ import (
 	"net/http"
 	"os"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/letsencrypt/pebble/v2/ca"
+	"github.com/letsencrypt/pebble/v2/core"
 	"github.com/letsencrypt/pebble/v2/db"
 	"github.com/letsencrypt/pebble/v2/va"
 	"github.com/letsencrypt/pebble/v2/wfe"
@@ -19,6 +21,7 @@ import (
 
 	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/testpki"
+	"github.com/certloop/certloop/internal/wait"
 )
 
 // PebbleOptions configure the CA. The zero value is a CA without OCSP that never asks a client to wait.
@@ -39,9 +42,10 @@ type Pebble struct {
 	Issuer *x509.Certificate
 	Roots  []*x509.Certificate
 
-	signer  *testpki.Identity // only with OCSP
-	handler http.Handler
-	mu      sync.Mutex
+	signer   *testpki.Identity // only with OCSP
+	handler  http.Handler
+	mu       sync.Mutex
+	replaced chan struct{}
 }
 
 // Pebble's constructors read their settings from the environment.
@@ -49,7 +53,7 @@ var pebbleEnvironment sync.Mutex
 
 func newPebble(o PebbleOptions, ocspURL string) (*Pebble, error) {
 	quiet := log.New(io.Discard, "", 0)
-	p := &Pebble{DB: db.NewMemoryStore()}
+	p := &Pebble{DB: db.NewMemoryStore(), replaced: make(chan struct{}, 1)}
 	for id, key := range o.EAB {
 		if err := p.DB.AddExternalAccountKeyByID(id, key); err != nil {
 			return nil, err
@@ -88,7 +92,7 @@ func newPebble(o PebbleOptions, ocspURL string) (*Pebble, error) {
 			return nil, err
 		}
 	}
-	front := wfe.New(quiet, p.DB, va.New(quiet, 0, 0, true, o.Resolver, p.DB), authority,
+	front := wfe.New(log.New(replacementLog(p.replaced), "", 0), p.DB, va.New(quiet, 0, 0, true, o.Resolver, p.DB), authority,
 		[]string{"pebble.test"}, true, len(o.EAB) > 0, o.RetryAfter, o.RetryAfter)
 	p.handler = front.Handler()
 	return p, nil
@@ -104,7 +108,29 @@ func (p *Pebble) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	r.Body = io.NopCloser(bytes.NewReader(body))
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	var order *core.Order
+	if id, ok := strings.CutPrefix(r.URL.Path, "/finalize-order/"); ok {
+		order = p.DB.GetOrderByID(id)
+	}
+	replacing := order != nil && order.Replaces != "" && !order.BeganProcessing
 	p.handler.ServeHTTP(w, r)
+	if replacing && order.BeganProcessing {
+		// Pebble marks the forerunner in the background, and its next new order reads the mark without a lock.
+		select {
+		case <-p.replaced:
+		case <-time.After(10 * time.Second):
+		}
+	}
+}
+
+// replacementLog listens to Pebble's log for the end of a replacement.
+type replacementLog chan struct{}
+
+func (l replacementLog) Write(line []byte) (int, error) {
+	if bytes.Contains(line, []byte("marked as replaced")) {
+		wait.Poke(l)
+	}
+	return len(line), nil
 }
 
 // Respond signs the OCSP response for a serial, from Pebble's own record of it.

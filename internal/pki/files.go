@@ -13,6 +13,7 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
+	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/text"
 )
 
@@ -20,6 +21,21 @@ import (
 var ErrNoCertificate = errors.New("it holds no certificate, in PEM or DER")
 
 var errBrokenPEM = errors.New("a PEM block is cut short or broken")
+
+// MaxFile is the size limit of a file of keys or certificates.
+const MaxFile = 4 << 20
+
+// Load reads a file through read, and names it in any error.
+func Load[T any](path string, read func([]byte) (T, error)) (v T, err error) {
+	data, err := bounded.ReadFile(path, MaxFile)
+	if err != nil {
+		return v, err
+	}
+	if v, err = read(data); err != nil {
+		return v, fmt.Errorf("%s: %w", path, err)
+	}
+	return v, nil
+}
 
 // Blocks returns the PEM blocks of a file as people save them: in UTF-8 or UTF-16, with any line ends,
 // indented, and with text in between. A broken block is an error.

@@ -4,6 +4,7 @@ package pki
 import (
 	"bytes"
 	"crypto"
+	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
@@ -50,4 +51,13 @@ func ParseCertificates(data []byte) ([]*x509.Certificate, error) {
 		return nil, errors.New("it holds no PEM certificate")
 	}
 	return certs, nil
+}
+
+// KeyPair is a chain and its key as crypto/tls wants them.
+func KeyPair(chain []*x509.Certificate, key crypto.Signer) tls.Certificate {
+	pair := tls.Certificate{PrivateKey: key, Leaf: chain[0]}
+	for _, c := range chain {
+		pair.Certificate = append(pair.Certificate, c.Raw)
+	}
+	return pair
 }

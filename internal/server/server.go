@@ -2,127 +2,118 @@
 package server
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
+	"crypto/tls"
 	"fmt"
 	"log/slog"
 	"net"
+	"net/http"
 	"net/netip"
 	"slices"
-	"time"
 
-	"golang.org/x/sync/errgroup"
-
-	"github.com/certloop/certloop/dnschallenge/nameserver"
-	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/internal/metrics"
+	"github.com/certloop/certloop/internal/version"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/kvpsend"
-	"github.com/certloop/certloop/restapi"
 	"github.com/certloop/certloop/state/db"
 )
 
-// Options say which roles to run.
-type Options struct {
-	Zone     string
-	Database string
-	API      *API
-	DNS      *DNS
-}
-
-// API is the REST API's role.
-type API struct {
-	restapi.Options
-	Listen string
-}
-
-// DNS is the name server's role.
-type DNS struct {
-	nameserver.Options
-}
-
-// Server is a set of roles whose addresses are bound.
+// Server is a set of running roles.
 type Server struct {
 	APIAddr  net.Addr
 	DNSAddrs []netip.AddrPort
 
-	log     *slog.Logger
-	store   *db.Store
-	tasks   []func(context.Context) error
-	closers []func()
+	options  Options
+	log      *slog.Logger
+	metrics  metrics.Registry
+	store    *db.Store
+	receiver *kvpsend.Receiver
+	localID  string // of the receiver
+	sender   *kvpsend.Sender
+
+	failed chan error
+	stops  []func()
 }
 
-// Start opens the database and binds the addresses. The caller must then call Run.
-func Start(ctx context.Context, o Options, log *slog.Logger) (_ *Server, err error) {
-	s := &Server{log: log}
-	defer func() {
-		if err != nil {
-			s.close()
+// Start runs the roles. The caller must then call Run.
+func Start(ctx context.Context, o Options, log *slog.Logger) (*Server, error) {
+	s := &Server{options: o, log: log, metrics: metrics.New(), failed: make(chan error, 1)}
+	// They stop in reverse, so that requests under way still have a sender and a name server.
+	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.startMetrics} {
+		if err := start(ctx); err != nil {
+			s.stop()
+			return nil, err
 		}
-	}()
-	if s.store, err = db.Open(ctx, o.Database); err != nil {
-		return nil, err
 	}
-	s.closers = append(s.closers, func() { _ = s.store.Close() })
-	receiver := kvpsend.NewReceiver(o.Zone)
-	dns := o.DNS.Options
-	dns.Records, dns.Logger = receiver, log
-	ns, err := nameserver.Listen(dns)
-	if err != nil {
-		return nil, err
-	}
-	s.closers, s.DNSAddrs = append(s.closers, ns.Close), ns.Addrs()
-	s.background(ns.Serve)
-	id := "local-" + rand.Text()
-	s.closers = append(s.closers, func() { _ = s.store.DropLeasesOf(context.WithoutCancel(ctx), id) })
-	sender, err := kvpsend.NewSender(kvpsend.SenderOptions{Zone: o.Zone, Source: s.store, Peers: []kvpsend.Peer{kvpsend.LocalPeer(id, receiver)}, Logger: log})
-	if err != nil {
-		return nil, err
-	}
-	s.background(sender.Run)
-	api := o.API.Options
-	api.Zone, api.Store, api.Syncer, api.Logger = o.Zone, s.store, sender, log
-	l, err := new(net.ListenConfig).Listen(ctx, "tcp", o.API.Listen)
-	if err != nil {
-		return nil, fmt.Errorf("API: %w", err)
-	}
-	s.closers, s.APIAddr = append(s.closers, func() { _ = l.Close() }), l.Addr()
-	s.tasks = append(s.tasks, func(ctx context.Context) error { return web.Serve(ctx, l, restapi.New(api), log) })
-	s.background(func(ctx context.Context) {
-		for {
-			if n, err := s.store.Sweep(ctx, time.Now()); err != nil && ctx.Err() == nil {
-				log.Error("could not delete expired tokens", "error", err)
-			} else if n > 0 {
-				sender.Kick()
-			}
-			if wait.For(ctx, min(cmp.Or(api.TokenLifetime, time.Hour)/4, 30*time.Second)) != nil {
-				return
-			}
-		}
-	})
-	log.Info("listening", "zone", o.Zone, "api", s.APIAddr, "dns", s.DNSAddrs)
+	log.Info("running", "version", version.String())
 	return s, nil
 }
 
-func (s *Server) background(task func(context.Context)) {
-	s.tasks = append(s.tasks, func(ctx context.Context) error {
-		task(ctx)
+// Run waits until ctx ends or a listener fails, and then stops the roles.
+func (s *Server) Run(ctx context.Context) error {
+	defer s.stop()
+	select {
+	case <-ctx.Done():
 		return nil
+	case err := <-s.failed:
+		return err
+	}
+}
+
+func (s *Server) stop() {
+	for _, stop := range slices.Backward(s.stops) {
+		stop()
+	}
+}
+
+func (s *Server) onStop(f func()) { s.stops = append(s.stops, f) }
+
+// spawn runs task until the server stops.
+func (s *Server) spawn(task func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		task(ctx)
+	}()
+	s.onStop(func() {
+		cancel()
+		<-done
 	})
 }
 
-// Run serves until ctx ends or a listener fails.
-func (s *Server) Run(ctx context.Context) error {
-	defer s.close()
-	g, ctx := errgroup.WithContext(ctx)
-	for _, task := range s.tasks {
-		g.Go(func() error { return task(ctx) })
+func (s *Server) listen(ctx context.Context, role, address string) (net.Listener, error) {
+	l, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", role, err)
 	}
-	return g.Wait()
+	s.log.Info("listening", "role", role, "address", l.Addr())
+	return l, nil
 }
 
-func (s *Server) close() {
-	for _, c := range slices.Backward(s.closers) {
-		c()
+func (s *Server) serveHTTP(ctx context.Context, role, address string, secure *tls.Config, h http.Handler) (net.Addr, error) {
+	l, err := s.listen(ctx, role, address)
+	if err != nil {
+		return nil, err
 	}
+	s.spawn(func(ctx context.Context) {
+		if err := web.Serve(ctx, l, secure, h, s.log); err != nil {
+			select {
+			case s.failed <- fmt.Errorf("%s: %w", role, err):
+			default:
+			}
+		}
+	})
+	return l.Addr(), nil
+}
+
+func (s *Server) openStore(ctx context.Context) (err error) {
+	// A name server alone must not depend on a database, even if its file names one.
+	if s.options.API == nil && s.options.Kvpsend == nil {
+		return nil
+	}
+	if s.store, err = db.Open(ctx, s.options.Database); err == nil {
+		s.onStop(func() { _ = s.store.Close() })
+	}
+	return err
 }

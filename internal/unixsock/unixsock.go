@@ -4,6 +4,7 @@ package unixsock
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net"
 	"os"
@@ -13,9 +14,12 @@ import (
 // The smallest sun_path among the supported systems holds 104 bytes.
 const maxPath = 100
 
-// Listen replaces any file at path with a socket. The caller must hold a lock that makes the path its own,
+// Listen creates a socket at path, in place of any left there. The caller must hold a lock that makes the path its own,
 // and removes the file when done.
 func Listen(path string) (net.Listener, error) {
+	if info, err := os.Lstat(path); err == nil && info.Mode()&fs.ModeSocket == 0 {
+		return nil, fmt.Errorf("%s exists and is not a socket", path)
+	}
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}

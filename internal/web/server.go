@@ -2,6 +2,7 @@ package web
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
@@ -13,13 +14,19 @@ import (
 
 const (
 	maxConnections = 16384
-	shutdownGrace  = 3 * time.Second
+	shutdownGrace  = 6 * time.Second // a long poll may be waiting out a lease
 )
 
-// Serve answers requests on l until ctx ends, then gives running ones a moment to finish.
+// Serve answers requests on l, over TLS if secure is set, until ctx ends, then gives running ones a moment to finish.
 // Slow clients cannot hold it: headers, bodies, replies and idle connections all have deadlines.
-func Serve(ctx context.Context, l net.Listener, h http.Handler, log *slog.Logger) error {
+func Serve(ctx context.Context, l net.Listener, secure *tls.Config, h http.Handler, log *slog.Logger) error {
+	if l = netutil.LimitListener(l, maxConnections); secure != nil {
+		l = tls.NewListener(l, secure)
+	}
+	requests, hurry := context.WithCancel(context.WithoutCancel(ctx))
+	defer hurry()
 	srv := &http.Server{
+		BaseContext:       func(net.Listener) context.Context { return requests },
 		Handler:           h,
 		ReadHeaderTimeout: 5 * time.Second,
 		ReadTimeout:       15 * time.Second,
@@ -29,14 +36,16 @@ func Serve(ctx context.Context, l net.Listener, h http.Handler, log *slog.Logger
 		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- srv.Serve(netutil.LimitListener(l, maxConnections)) }()
+	go func() { failed <- srv.Serve(l) }()
 	select {
 	case err := <-failed:
 		_ = srv.Close()
 		return err
 	case <-ctx.Done():
 	}
-	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
+	// Requests that are still waiting get their context ended, and a moment to say so.
+	defer time.AfterFunc(shutdownGrace, hurry).Stop()
+	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace+time.Second)
 	defer cancel()
 	if srv.Shutdown(grace) != nil {
 		_ = srv.Close()

@@ -66,11 +66,13 @@ func (s *Store) Codes(ctx context.Context) ([]Code, error) {
 	return all(ctx, s.read(), scanCode, selectCodes+` ORDER BY created, id`)
 }
 
-// CancelCode ends a code, given by its id or as itself. Installations that used it keep working.
-func (s *Store) CancelCode(ctx context.Context, idOrCode string) error {
-	return s.write(ctx, func(ctx context.Context, b *batch) error {
-		return touched(b.exec(ctx, `UPDATE codes SET cancelled = TRUE WHERE id = $1 OR hash = $2`, idOrCode, hash(idOrCode)))
-	})
+// CancelCode ends a code, given by its id or as itself, and returns its id. Installations that used it keep working.
+func (s *Store) CancelCode(ctx context.Context, idOrCode string) (string, error) {
+	c, err := one(ctx, s.read(), scanCode, selectCodes+` WHERE id = $1 OR hash = $2`, idOrCode, hash(idOrCode))
+	if err != nil {
+		return "", err
+	}
+	return c.ID, s.writeAside(ctx, `UPDATE codes SET cancelled = TRUE WHERE id = $1`, c.ID)
 }
 
 func findCode(ctx context.Context, s session, code string) (Code, error) {

@@ -124,10 +124,12 @@ func testCodes(t *testing.T, f fixture) {
 	_, err = f.Enrol(ctx, Enrolment{Code: expired, Secret: "x"})
 	is(t, err, ErrCodeExpired)
 	cancelled, id, _ := f.NewCode(ctx, 1, inAnHour())
-	h.Check(t, f.CancelCode(ctx, id))
+	_, err = f.CancelCode(ctx, id)
+	h.Check(t, err)
 	_, err = f.Enrol(ctx, Enrolment{Code: cancelled, Secret: "x"})
 	is(t, err, ErrCodeCancelled)
-	is(t, f.CancelCode(ctx, "nope"), ErrNotFound)
+	_, err = f.CancelCode(ctx, "nope")
+	is(t, err, ErrNotFound)
 }
 
 func testTokens(t *testing.T, f fixture) {

@@ -3,6 +3,7 @@ package db
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"time"
 
 	"github.com/certloop/certloop/internal/feed"
@@ -93,6 +94,21 @@ func (s *Store) DropLease(ctx context.Context, l Lease) error {
 // DropLeasesOf deletes the leases of a name server that has stopped for good, so that nobody waits for them.
 func (s *Store) DropLeasesOf(ctx context.Context, receiver string) error {
 	return s.writeAside(ctx, `DELETE FROM leases WHERE receiver = $1`, receiver)
+}
+
+// Cursor returns the position up to which other people's DNS has been updated, or the zero position.
+func (s *Store) Cursor(ctx context.Context, mirror string) (Position, error) {
+	at, err := one(ctx, s.read(), scanPosition, `SELECT revision, stamp FROM cursors WHERE mirror = $1`, mirror)
+	if errors.Is(err, ErrNotFound) {
+		return Position{}, nil
+	}
+	return at, err
+}
+
+// SetCursor stores that position.
+func (s *Store) SetCursor(ctx context.Context, mirror string, at Position) error {
+	return s.writeAside(ctx, `INSERT INTO cursors (mirror, revision, stamp) VALUES ($1, $2, $3)
+		ON CONFLICT (mirror) DO UPDATE SET revision = excluded.revision, stamp = excluded.stamp`, mirror, at.Revision, at.Stamp)
 }
 
 // writeAside runs one statement that leaves the history alone. On PostgreSQL it does not wait for the

@@ -39,7 +39,15 @@ type Installation struct {
 
 // HasSecret reports, in constant time, whether secret is the installation's. It does not try Bcrypt.
 func (i Installation) HasSecret(secret string) bool {
-	return subtle.ConstantTimeCompare([]byte(i.secretHash), hash(secret)) == 1
+	return subtle.ConstantTimeCompare([]byte(i.secretHash), i.hashOf(secret)) == 1
+}
+
+// hashOf ties a password to its username, so that two imported accounts may have the same one.
+func (i Installation) hashOf(secret string) []byte {
+	if i.Username != "" {
+		return hash(i.Username + "\x00" + secret)
+	}
+	return hash(secret)
 }
 
 func scanInstallation(rows *sql.Rows, i *Installation) error {
@@ -74,7 +82,8 @@ func (s *Store) Enrol(ctx context.Context, e Enrolment) (Installation, error) {
 		if i, err = one(ctx, b.session, scanInstallation, selectBySecret, hash(e.Secret)); !errors.Is(err, ErrNotFound) {
 			return err
 		}
-		i = Installation{ID: e.ID, Username: e.Username, AllowFrom: e.AllowFrom, Created: time.Now(), secretHash: string(hash(e.Secret))}
+		i = Installation{ID: e.ID, Username: e.Username, AllowFrom: e.AllowFrom, Created: time.Now()}
+		i.secretHash = string(i.hashOf(e.Secret))
 		if !e.WithoutCode {
 			if i.Code, err = b.spendCode(ctx, e.Code); err != nil {
 				return err
@@ -157,7 +166,7 @@ func (s *Store) Installations(ctx context.Context, after string, limit int) ([]I
 // changed since i was read, so that a request made with an old secret cannot undo a rotation.
 func (s *Store) SetSecret(ctx context.Context, i Installation, secret string) error {
 	return s.write(ctx, func(ctx context.Context, b *batch) error {
-		switch holder, err := one(ctx, b.session, scanInstallation, selectBySecret, hash(secret)); {
+		switch holder, err := one(ctx, b.session, scanInstallation, selectBySecret, i.hashOf(secret)); {
 		case err == nil && holder.ID == i.ID:
 			return nil
 		case err == nil:
@@ -166,7 +175,7 @@ func (s *Store) SetSecret(ctx context.Context, i Installation, secret string) er
 			return err
 		}
 		return touched(b.exec(ctx, `UPDATE installations SET secret_hash = $2, bcrypt = ''
-			WHERE id = $1 AND (secret_hash = $3 OR secret_hash IS NULL)`, i.ID, hash(secret), []byte(i.secretHash)))
+			WHERE id = $1 AND (secret_hash = $3 OR secret_hash IS NULL)`, i.ID, i.hashOf(secret), []byte(i.secretHash)))
 	})
 }
 

@@ -2,7 +2,6 @@
 package device
 
 import (
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"os"
@@ -39,7 +38,7 @@ func (c *Config) read(t *config.Table) {
 
 	t.Require("ca", "a section [[ca]]")
 	for _, section := range t.Tables("ca") {
-		ca := readCA(section)
+		ca := ReadCA(section)
 		if ca.Directory != "" && slices.ContainsFunc(o.CAs, func(other acme.CA) bool { return other.Directory == ca.Directory }) {
 			section.Fail("directory", "expected each CA once")
 		}
@@ -63,7 +62,8 @@ func (c *Config) read(t *config.Table) {
 	}
 }
 
-func readCA(t *config.Table) acme.CA {
+// ReadCA reads the keys that describe a CA.
+func ReadCA(t *config.Table) acme.CA {
 	t.Require("directory", `directory = "https://ca.example.net/directory"`)
 	ca := acme.CA{
 		Directory:   config.Value(t, "directory", config.URL(false)),
@@ -71,7 +71,7 @@ func readCA(t *config.Table) acme.CA {
 		AcceptTerms: t.Bool("accept_terms"),
 		Roots:       t.Roots("trust"),
 		EABKeyID:    config.Value(t, "eab_key_id", config.Text),
-		EABKey:      config.Secret(t, "eab_key", decodeBase64),
+		EABKey:      config.Secret(t, "eab_key", config.Base64),
 	}
 	if t.Has("eab_key_id") != (t.Has("eab_key") || t.Has("eab_key_file")) {
 		t.Fail("eab_key_id", "expected eab_key_id and eab_key together")
@@ -79,18 +79,10 @@ func readCA(t *config.Table) acme.CA {
 	return ca
 }
 
-// decodeBase64 takes either alphabet, with or without padding: CAs hand out all four.
-func decodeBase64(s string) ([]byte, error) {
-	key, err := base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_").Replace(strings.TrimRight(s, "=")))
-	if err != nil || len(key) == 0 {
-		return nil, errors.New("expected a key in base64")
-	}
-	return key, nil
-}
-
 func readTokenService(t *config.Table, stateDir string) agent.TokenService {
 	t.Require("url", `url = "https://tokens.example.net"`)
 	s := agent.TokenService{URL: config.Value(t, "url", config.URL(true)), Roots: t.Roots("trust")}
+	s.Addresses, s.Interfaces = config.List(t, "addresses", config.IP), config.List(t, "interfaces", config.Text)
 	if strings.Contains(s.URL, "?") {
 		t.Fail("url", "expected a URL without a ?query")
 	}

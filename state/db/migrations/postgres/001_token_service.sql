@@ -49,3 +49,9 @@ CREATE TABLE leases (
   holds    BIGINT NOT NULL,
   PRIMARY KEY (receiver, duration)
 );
+
+CREATE TABLE cursors (
+  mirror   TEXT PRIMARY KEY,
+  revision BIGINT NOT NULL,
+  stamp    BIGINT NOT NULL
+);

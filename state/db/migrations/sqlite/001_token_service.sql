@@ -49,3 +49,9 @@ CREATE TABLE leases (
   holds    INTEGER NOT NULL,
   PRIMARY KEY (receiver, duration)
 ) WITHOUT ROWID;
+
+CREATE TABLE cursors (
+  mirror   TEXT PRIMARY KEY,
+  revision INTEGER NOT NULL,
+  stamp    INTEGER NOT NULL
+);

@@ -1,0 +1,122 @@
+package harness
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// Node is a certloop-server process with its configuration.
+type Node struct {
+	*Process
+	Config string
+
+	tb      testing.TB
+	program string
+}
+
+// NewNode writes a configuration. The process is not started yet.
+func NewNode(tb testing.TB, program, path, config string) *Node {
+	tb.Helper()
+	return &Node{Config: Write(tb, path, config), tb: tb, program: program}
+}
+
+// Command runs a command other than run.
+func (n *Node) Command(args ...string) *Process {
+	n.tb.Helper()
+	return Start(n.tb, n.program, append([]string{"--config", n.Config}, args...)...)
+}
+
+// Line runs a command, and returns the one line that it prints.
+func (n *Node) Line(args ...string) string {
+	n.tb.Helper()
+	line := strings.TrimSuffix(n.Command(args...).Expect(0).Stdout.String(), "\n")
+	Equal(n.tb, "one word on standard output: "+line, strings.ContainsAny(line, " \n"), false)
+	return line
+}
+
+// Start starts the process, or starts it again.
+func (n *Node) Start() *Node {
+	n.tb.Helper()
+	n.Process = n.Command("run").AwaitOutput("msg=running")
+	return n
+}
+
+// Cluster is a token service of two APIs, two senders and two name servers, each a process, on PostgreSQL.
+type Cluster struct {
+	Postgres               *Postgres
+	APIs, Senders, Servers [2]*Node
+	URLs, DNS, Metrics     [2]string // Metrics are the senders'
+	Code                   string
+}
+
+// StartCluster starts a Cluster, and waits until every link is up. lease is a duration.
+func StartCluster(tb testing.TB, program, zone, lease string) *Cluster {
+	tb.Helper()
+	c, dir := &Cluster{Postgres: StartPostgres(tb)}, PublicDir(tb)
+	node := func(name, config string) *Node {
+		return NewNode(tb, program, filepath.Join(dir, name+".toml"), fmt.Sprintf("zone = %q\n%s", zone, config))
+	}
+	keygen := func(name string) string { return node("keygen", "").Line("keygen", filepath.Join(dir, name+".key")) }
+	database := fmt.Sprintf("database = %q\n", c.Postgres.NewDatabase(tb))
+	senders, receivers := fmt.Sprintf("%q, %q", keygen("sender0"), keygen("sender1")), ""
+	for n := range 2 {
+		name, sync := fmt.Sprint("ns", n), Address(tb)
+		c.DNS[n], receivers = Address(tb), receivers+fmt.Sprintf("{ address = %q, fingerprint = %q },", sync, keygen(name))
+		c.Servers[n] = node(name, fmt.Sprintf("[dns]\nlisten = %q\nnameservers = [\"ns1.test\", \"ns2.test\"]\nsync_listen = %q\nkey = \"%s.key\"\nsenders = [%s]\n",
+			c.DNS[n], sync, name, senders)).Start()
+	}
+	for n := range 2 {
+		api, metrics := Address(tb), Address(tb)
+		c.URLs[n], c.Metrics[n] = "http://"+api, "http://"+metrics
+		c.Senders[n] = node(fmt.Sprint("sender", n), database+fmt.Sprintf(
+			"[kvpsend]\nkey = \"sender%d.key\"\nlisten = \"%[1]d.sock\"\nlease = %q\nreceivers = [%s]\n[metrics]\nlisten = %q\n", n, lease, receivers, metrics)).Start()
+		c.APIs[n] = node(fmt.Sprint("api", n), database+fmt.Sprintf("[api]\nlisten = %q\nkvpsend = \"%d.sock\"\n", api, n)).Start()
+	}
+	c.Code = c.APIs[0].Line("enroll-code", "--uses", "100000")
+	c.AwaitHealthy(tb)
+	return c
+}
+
+// AwaitHealthy waits until both senders reach both name servers.
+func (c *Cluster) AwaitHealthy(tb testing.TB) {
+	tb.Helper()
+	for _, url := range c.Metrics {
+		Eventually(tb, "all links", func() error {
+			if _, body, err := HTTP(http.MethodGet, url+"/healthz", ""); err != nil || strings.Count(body, `:"ok"`) != 2 {
+				return fmt.Errorf("%s %w", body, err)
+			}
+			return nil
+		})
+	}
+}
+
+// HTTP makes one request on a connection of its own. Headers come as name, value.
+func HTTP(method, url, body string, headers ...string) (status int, reply string, err error) {
+	req, err := http.NewRequest(method, url, strings.NewReader(body))
+	if err != nil {
+		return 0, "", err
+	}
+	for i := 0; i < len(headers); i += 2 {
+		req.Header.Set(headers[i], headers[i+1])
+	}
+	resp, err := (&http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}).Do(req)
+	if err != nil {
+		return 0, "", err
+	}
+	defer resp.Body.Close()
+	data, err := io.ReadAll(io.LimitReader(resp.Body, 64<<20))
+	return resp.StatusCode, string(data), err
+}
+
+// Get returns the body at url, which must answer 200.
+func Get(tb testing.TB, url string) string {
+	tb.Helper()
+	status, body, err := HTTP(http.MethodGet, url, "")
+	Check(tb, err)
+	Equal(tb, "status of "+url, status, http.StatusOK)
+	return body
+}

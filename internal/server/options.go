@@ -1,0 +1,71 @@
+package server
+
+import (
+	"time"
+
+	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/dnschallenge/nameserver"
+	"github.com/certloop/certloop/internal/dnsclient"
+	"github.com/certloop/certloop/kvpsend"
+	"github.com/certloop/certloop/restapi"
+)
+
+// Options say which roles to run. Those that are nil do not.
+type Options struct {
+	Zone     string
+	Database string
+	API      *API
+	Kvpsend  *Kvpsend
+	DNS      *DNS
+	Metrics  string // an address
+}
+
+// Sends reports whether this process runs a sender.
+func (o *Options) Sends() bool { return o.Kvpsend != nil || o.API != nil && o.API.Kvpsend == "" }
+
+// API is the REST API's role.
+type API struct {
+	restapi.Options
+	Listen  string
+	Kvpsend string // the socket of a sender in another process
+
+	CertificateFile, KeyFile string
+	ACME                     *ACME
+}
+
+// Secure reports whether the API speaks TLS itself.
+func (a *API) Secure() bool { return a.ACME != nil || a.CertificateFile != "" }
+
+// ACME is how the API gets its own certificate.
+type ACME struct {
+	Domains  []string
+	StateDir string
+	CA       acme.CA
+}
+
+// Kvpsend is the sender's role, where it reaches beyond this process.
+type Kvpsend struct {
+	Listen    string // a socket for APIs in other processes
+	Key       *kvpsend.Key
+	Lease     time.Duration
+	Receivers []Receiver
+	Mirrors   []Mirror
+}
+
+// Receiver is a name server in another process.
+type Receiver struct{ Address, Fingerprint string }
+
+// Mirror is existing DNS that takes RFC 2136 updates.
+type Mirror struct {
+	Server, Zone string
+	Key          dnsclient.TSIG
+	WaitFor      []string // empty means Server
+}
+
+// DNS is the name server's role.
+type DNS struct {
+	nameserver.Options
+	SyncListen string
+	Key        *kvpsend.Key
+	Senders    []string // fingerprints
+}

@@ -1,0 +1,155 @@
+package restapi
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+	"net/netip"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/crypto/bcrypt"
+
+	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/state/db"
+)
+
+const (
+	passwordLength = 40 // in acme-dns
+	maxBcryptQueue = 64
+)
+
+func unauthorized(detail string) *problem { return refuse(http.StatusUnauthorized, detail) }
+
+func isBase64URL(s string, length int) bool {
+	return len(s) == length && strings.Trim(s, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_") == ""
+}
+
+// is256Bits reports whether s has the form of a secret or a token.
+func is256Bits(s string) bool { return isBase64URL(s, 43) }
+
+// identify finds the client's address: the last one in X-Forwarded-For that a trusted proxy vouches for.
+func (a *api) identify(r *http.Request) request {
+	peer, _ := netip.ParseAddrPort(r.RemoteAddr)
+	from, forwarded := peer.Addr().Unmap().WithZone(""), r.Header.Values("X-Forwarded-For")
+	direct := from.IsLoopback() && len(forwarded) == 0
+	if len(forwarded) == 0 {
+		return request{r, from, direct}
+	}
+	for _, hop := range slices.Backward(strings.Split(strings.Join(forwarded, ","), ",")) {
+		if !contains(a.TrustedProxies, from) {
+			break
+		}
+		// An entry that is no address gives the zero address, which no list allows.
+		hop = strings.TrimSpace(hop)
+		withPort, _ := netip.ParseAddrPort(hop)
+		plain, _ := netip.ParseAddr(hop)
+		from = cmp.Or(plain, withPort.Addr()).Unmap().WithZone("")
+	}
+	return request{r, from, direct}
+}
+
+func contains(networks []netip.Prefix, address netip.Addr) bool {
+	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(address) })
+}
+
+func bearer(r request) (string, error) {
+	scheme, credential, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	if credential = strings.TrimSpace(credential); !strings.EqualFold(scheme, "Bearer") || credential == "" {
+		return "", unauthorized("expected the header Authorization: Bearer")
+	}
+	return credential, nil
+}
+
+// bySecret authenticates a request to /v1.
+func (a *api) bySecret(r request) (db.Installation, error) {
+	secret, err := bearer(r)
+	if err != nil {
+		return db.Installation{}, err
+	}
+	i, err := a.Store.BySecret(r.Context(), secret)
+	if errors.Is(err, db.ErrNotFound) {
+		return i, unauthorized("no installation has this secret")
+	}
+	if err != nil {
+		return i, err
+	}
+	return i, a.admit(r, i)
+}
+
+// byLogin authenticates with an installation's id or acme-dns username, and its secret or password.
+func (a *api) byLogin(r request, login, password string) (db.Installation, error) {
+	wrong := unauthorized("the user name or password is wrong")
+	if login = strings.ToLower(login); len(login) > 64 || !isBase64URL(login, len(login)) {
+		return db.Installation{}, wrong
+	}
+	i, err := a.Store.ByLogin(r.Context(), login)
+	// An id is public, so only the username, which is not, can make the server run bcrypt.
+	if err == nil && i.Bcrypt != "" && login == i.Username && isBase64URL(password, passwordLength) && allowed(r, i) && !i.Disabled {
+		i, err = a.upgradePassword(r, login, password)
+	}
+	if errors.Is(err, db.ErrNotFound) || err == nil && !i.HasSecret(password) {
+		return i, wrong
+	}
+	if err != nil {
+		return i, err
+	}
+	return i, a.admit(r, i)
+}
+
+func (a *api) admit(r request, i db.Installation) error {
+	switch {
+	case i.Disabled:
+		return db.ErrDisabled
+	case !allowed(r, i):
+		return unauthorized("this installation cannot be used from " + r.from.String())
+	}
+	return a.byInstallation.admit(i.ID, r, "installation")
+}
+
+func allowed(r request, i db.Installation) bool {
+	for network := range strings.FieldsSeq(i.AllowFrom) {
+		if p, err := netip.ParsePrefix(network); err == nil && p.Contains(r.from) {
+			return true
+		}
+	}
+	return i.AllowFrom == ""
+}
+
+// bcryptGate runs one comparison at a time, and rests after a wrong password for three times as long as it took.
+// Guessing can so use a quarter of one core at most.
+type bcryptGate struct {
+	turn    wait.Mutex
+	waiting atomic.Int32
+	restEnd time.Time
+}
+
+// upgradePassword checks an imported password against its bcrypt hash, once: a right one is then stored as
+// SHA-256 like any other secret, which is enough for 240 random bits.
+func (a *api) upgradePassword(r request, login, password string) (db.Installation, error) {
+	gate, busy := &a.bcrypt, refuse(http.StatusTooManyRequests, "too many first logins at once").retryIn(5*time.Second)
+	defer gate.waiting.Add(-1)
+	if gate.waiting.Add(1) > maxBcryptQueue || gate.turn.Lock(r.Context()) != nil {
+		return db.Installation{}, busy
+	}
+	defer gate.turn.Unlock()
+	i, err := a.Store.ByLogin(r.Context(), login)
+	if err != nil || i.Bcrypt == "" {
+		return i, err
+	}
+	if wait.For(r.Context(), time.Until(gate.restEnd)) != nil {
+		return i, busy
+	}
+	start := time.Now()
+	if bcrypt.CompareHashAndPassword([]byte(i.Bcrypt), []byte(password)) != nil {
+		gate.restEnd = time.Now().Add(3 * time.Since(start))
+		return i, db.ErrNotFound
+	}
+	if err := a.Store.SetSecret(r.Context(), i, password); err != nil {
+		return i, err
+	}
+	a.audit(r, "replaced an imported password's hash", i)
+	return a.Store.ByLogin(r.Context(), login)
+}
