@@ -2,12 +2,12 @@ package acme
 
 import (
 	"context"
+	"crypto"
 	"errors"
 	"fmt"
 	"log/slog"
 
 	"github.com/certloop/certloop/acme/internal/ca"
-	"github.com/certloop/certloop/state"
 )
 
 // holdAccount keeps other certificates out of steps 1 to 4, so that they all end up with one account.
@@ -31,6 +31,9 @@ func (r *run) releaseAccount() {
 // loadAccount is step 1.
 func (r *run) loadAccount(ctx context.Context) (outcome, error) {
 	if err := r.holdAccount(ctx); err != nil {
+		return outcome{}, err
+	}
+	if err := r.ca.finishKeyChange(ctx, r.client, r.Now()); err != nil {
 		return outcome{}, err
 	}
 	reg, key, err := r.ca.account.Load()
@@ -90,18 +93,20 @@ func (r *run) register(ctx context.Context) (outcome, error) {
 	if !r.newAccount {
 		account, err = r.client.LookUp(ctx, r.signer.Key)
 		if deactivated(account, err) && !r.replacedAccount {
-			return r.retireAccount()
+			return r.replaceAccount(ctx)
 		}
 	}
 	if r.newAccount || unknownToCA(err) {
 		did = "created the account"
-		account, err = r.signUp(ctx)
+		account, err = r.signUp(ctx, r.signer.Key)
 	}
 	if err != nil {
 		return outcome{}, err
 	}
-	reg := &state.Registration{Directory: r.ca.Directory, URL: account.URL, Orders: account.Orders, Email: r.ca.Email}
-	if err := r.ca.account.Save(reg); err != nil {
+	if r.newAccount {
+		account.Email = r.ca.Email // not every CA repeats it
+	}
+	if err := r.ca.saveAccount(account); err != nil {
 		return outcome{}, err
 	}
 	r.signer.URL, r.orderList = account.URL, account.Orders
@@ -109,14 +114,14 @@ func (r *run) register(ctx context.Context) (outcome, error) {
 	return then(stepFindOrder, did, slog.String("account", account.URL))
 }
 
-func (r *run) signUp(ctx context.Context) (ca.Account, error) {
+func (r *run) signUp(ctx context.Context, key crypto.Signer) (ca.Account, error) {
 	switch d := r.client.Directory; {
 	case d.Terms != "" && !r.ca.AcceptTerms:
 		return ca.Account{}, fmt.Errorf("the CA's terms have not been accepted\n  read %s and set accept_terms = true", d.Terms)
 	case d.NeedsEAB && r.ca.EABKeyID == "":
 		return ca.Account{}, errors.New("the CA requires external account binding\n  set eab_key_id and eab_key to what the CA gave you")
 	}
-	return r.client.Register(ctx, r.signer.Key, ca.Signup{
+	return r.client.Register(ctx, key, ca.Signup{
 		Email: r.ca.Email, AcceptTerms: r.ca.AcceptTerms, EABKeyID: r.ca.EABKeyID, EABKey: r.ca.EABKey,
 	})
 }
@@ -126,12 +131,21 @@ func deactivated(account ca.Account, err error) bool {
 	return err == nil && !account.Active || isProblem(err, "unauthorized")
 }
 
-func (r *run) retireAccount() (outcome, error) {
+// replaceAccount keeps the old key in use until the CA has taken a new one:
+// "unauthorized" may also mean that this address is blocked for a while.
+func (r *run) replaceAccount(ctx context.Context) (outcome, error) {
 	r.replacedAccount = true
-	if err := r.ca.account.Retire(r.Now()); err != nil {
-		return outcome{}, err
+	key, err := r.ca.nextKey()
+	if err == nil {
+		_, err = r.signUp(ctx, key)
 	}
-	return then(stepLoadAccount, "the account has been deactivated; set its key aside")
+	if err == nil {
+		err = r.ca.account.Promote(r.Now())
+	}
+	if err != nil {
+		return outcome{}, fmt.Errorf("the account seems deactivated, and a new one could not be had: %w", err)
+	}
+	return then(stepLoadAccount, "the account has been deactivated; created another, and set the old key aside")
 }
 
 // recheckAccount follows a refused order. CAs word an unknown account in many ways, so it asks by key.
@@ -156,7 +170,7 @@ func (r *run) recheckAccount(ctx context.Context, refused error) (outcome, error
 	case reg == nil || reg.URL != r.signer.URL:
 		return then(stepLoadAccount, "the account has been replaced meanwhile")
 	case retire:
-		return r.retireAccount()
+		return r.replaceAccount(ctx)
 	}
 	if err := r.ca.account.Forget(); err != nil {
 		return outcome{}, err

@@ -15,24 +15,56 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/certloop/certloop/acme/internal/ca"
+	"github.com/certloop/certloop/internal/advice"
+	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/state"
 )
 
 const (
-	publishTimeout = 10 * time.Minute
-	cleanupTimeout = 10 * time.Second
-	cleanupRetry   = 2 * time.Minute
+	maxRevalidations = 2
+	failingPatience  = 2 * time.Minute
 
 	maxReported = 5 // failed domains in one error
 )
 
+// proof is an authorization, and the challenge that has been chosen for it.
+type proof struct {
+	*ca.Authorization
+	token state.Token
+}
+
+func (p *proof) challenge() *ca.Challenge {
+	return cmp.Or(p.Challenges[p.token.Type], &ca.Challenge{Answered: true})
+}
+
+// choose takes the challenge that is under way, if one is, and else the best that the CA offers.
+func (r *run) choose(a *ca.Authorization) *proof {
+	p := &proof{a, state.Token{Domain: a.Domain}}
+	for _, kind := range r.req.Challenges {
+		if ch := a.Challenges[kind]; ch != nil && (p.token.Type == "" || ch.Answered) {
+			sum := sha256.Sum256([]byte(ch.KeyAuthorization))
+			p.token.Type, p.token.KeyAuthorization, p.token.Value = kind, ch.KeyAuthorization, base64.RawURLEncoding.EncodeToString(sum[:])
+		}
+	}
+	switch p.token.Type {
+	case DNS01:
+		p.token.Name = "_acme-challenge." + a.Domain
+	case DNSAccount01:
+		p.token.Name = dnsname.AccountLabel(r.signer.URL) + "._acme-challenge." + a.Domain
+	}
+	return p
+}
+
 // fetchAuthorizations is step 7.
 func (r *run) fetchAuthorizations(ctx context.Context) (outcome, error) {
-	r.pending = make([]*ca.Authorization, len(r.order.Authorizations))
+	r.pending = make([]*proof, len(r.order.Authorizations))
 	g, gctx := errgroup.WithContext(ctx)
 	for n, url := range r.order.Authorizations {
-		g.Go(func() (err error) {
-			r.pending[n], err = r.client.Authorization(gctx, r.signer, url)
+		g.Go(func() error {
+			a, err := r.client.Authorization(gctx, r.signer, url)
+			if err == nil {
+				r.pending[n] = r.choose(a)
+			}
 			return err
 		})
 	}
@@ -44,15 +76,15 @@ func (r *run) fetchAuthorizations(ctx context.Context) (outcome, error) {
 	if err := r.checkAuthorizations(); err != nil {
 		return r.abandon(err)
 	}
-	r.pending = slices.DeleteFunc(r.pending, func(a *ca.Authorization) bool { return a.Status == ca.Valid })
+	r.pending = slices.DeleteFunc(r.pending, func(p *proof) bool { return p.Status == ca.Valid })
 	next := stepGenerateKey
-	for _, a := range r.pending {
+	for _, p := range r.pending {
 		switch {
-		case !slices.Contains(r.req.Domains, a.Domain) && !slices.Contains(r.req.Domains, "*."+a.Domain):
-			return r.abandon(fmt.Errorf("the CA wants proof for %s, which was not asked for", a.Domain))
-		case a.DNS == nil:
-			return r.abandon(fmt.Errorf("the CA offers no dns-01 challenge for %s", a.Domain))
-		case !a.DNS.Answered:
+		case !slices.Contains(r.req.Domains, p.Domain) && !slices.Contains(r.req.Domains, "*."+p.Domain):
+			return r.abandon(fmt.Errorf("the CA wants proof for %s, which was not asked for", p.Domain))
+		case p.token.Type == "":
+			return r.abandon(fmt.Errorf("the CA offers no %s challenge for %s", strings.Join(r.req.Challenges, " or "), p.Domain))
+		case !p.challenge().Answered || p.token.Name == "": // a listener does not outlive the process
 			next = stepPublishTokens
 		case next == stepGenerateKey:
 			next = stepPollAuthorizations
@@ -65,15 +97,18 @@ func (r *run) fetchAuthorizations(ctx context.Context) (outcome, error) {
 // checkAuthorizations gives the CA's reason for each authorization that has failed for good.
 func (r *run) checkAuthorizations() error {
 	var failures []string
-	for _, a := range r.pending {
-		if a.Status == ca.Valid || a.Status == ca.Pending {
+	for _, p := range r.pending {
+		if p.Status == ca.Valid || p.Status == ca.Pending {
 			continue
 		}
-		failure := fmt.Sprintf("the authorization for %s is %s: %s", a.Domain, a.Status, cmp.Or(a.Problem, "the CA gives no reason"))
-		if advice := r.req.Publisher.Advise(a.Domain); advice != "" && a.Problem != "" && !strings.HasPrefix(a.Problem, "caa") {
-			failure += "\n  " + advice
+		failure := fmt.Sprintf("the authorization for %s is %s: %s", p.Domain, p.Status, cmp.Or(p.Problem, "the CA gives no reason"))
+		var hint string
+		if strings.HasPrefix(p.Problem, "caa") {
+			hint = advice.CAA(p.Domain, r.client.Directory.CAA)
+		} else if p.Problem != "" && p.token.Type != "" {
+			hint = r.req.Publisher.Advise(p.token)
 		}
-		failures = append(failures, failure)
+		failures = append(failures, strings.TrimSpace(failure+"\n  "+hint))
 	}
 	if len(failures) == 0 {
 		return nil
@@ -88,22 +123,18 @@ func (r *run) checkAuthorizations() error {
 // publishTokens is step 8. The tokens are recorded first, so that they get deleted whatever happens next.
 func (r *run) publishTokens(ctx context.Context) (outcome, error) {
 	var tokens []state.Token
-	for _, a := range r.pending {
-		sum := sha256.Sum256([]byte(a.DNS.KeyAuthorization))
-		token := state.Token{Domain: a.Domain, Value: base64.RawURLEncoding.EncodeToString(sum[:])}
-		tokens = append(tokens, token)
-		if !slices.Contains(r.progress.Tokens, token) {
-			r.progress.Tokens = append(r.progress.Tokens, token)
+	for _, p := range r.pending {
+		if tokens = append(tokens, p.token); !slices.Contains(r.progress.Tokens, p.token) {
+			r.progress.Tokens = append(r.progress.Tokens, p.token)
 		}
 	}
-	// Tokens that could never be deleted must not pile up. The service expires them by itself.
-	r.progress.Tokens = r.progress.Tokens[max(0, len(r.progress.Tokens)-10*MaxDomains):]
-	if err := r.save(); err != nil {
-		return outcome{}, err
+	// Tokens that can never be deleted must not pile up.
+	r.progress.Tokens = r.progress.Tokens[max(0, len(r.progress.Tokens)-5*MaxDomains):]
+	err := r.save()
+	if err == nil {
+		err = r.req.Publisher.Publish(ctx, tokens)
 	}
-	ctx, cancel := context.WithTimeout(ctx, publishTimeout)
-	defer cancel()
-	if err := r.req.Publisher.Publish(ctx, tokens); err != nil {
+	if err != nil {
 		return outcome{}, elsewhere{err}
 	}
 	return then(stepAnswerChallenges, "published the tokens", slog.Int("tokens", len(tokens)))
@@ -111,40 +142,29 @@ func (r *run) publishTokens(ctx context.Context) (outcome, error) {
 
 // answerChallenges is step 9.
 func (r *run) answerChallenges(ctx context.Context) (outcome, error) {
-	err := r.eachPending(ctx, func(ctx context.Context, a *ca.Authorization) (err error) {
-		if a.DNS.Answered {
-			return nil
-		}
-		if a.RetryAfter, err = r.client.Answer(ctx, r.signer, a.DNS); refusedByCA(err) {
-			// Another order that shares the authorization may have answered first.
-			if now, _ := r.client.Authorization(ctx, r.signer, a.URL); now != nil && (now.Status != ca.Pending || now.DNS != nil && now.DNS.Answered) {
-				return nil
-			}
-		}
-		return err
-	})
-	if err != nil {
+	if err := r.eachPending(ctx, r.answer); err != nil {
 		return outcome{}, err
 	}
 	return then(stepPollAuthorizations, "answered the challenges")
 }
 
+func (r *run) answer(ctx context.Context, p *proof) (err error) {
+	if p.challenge().Answered {
+		return nil
+	}
+	if p.RetryAfter, err = r.client.Answer(ctx, r.signer, p.challenge()); refusedByCA(err) {
+		// Another order that shares the authorization may have answered first.
+		if now, _ := r.client.Authorization(ctx, r.signer, p.URL); now != nil && (now.Status != ca.Pending || r.choose(now).challenge().Answered) {
+			return nil
+		}
+	}
+	return err
+}
+
 // pollAuthorizations is step 10. It waits for all of them even after one has failed:
 // deleting tokens under running validations would fail those too, and the CA counts each.
 func (r *run) pollAuthorizations(ctx context.Context) (outcome, error) {
-	err := r.eachPending(ctx, func(ctx context.Context, a *ca.Authorization) error {
-		for p := (poller{delay: firstPoll}); a.Status == ca.Pending; {
-			if err := p.wait(ctx, a.RetryAfter); err != nil {
-				return err
-			}
-			now, err := r.client.Authorization(ctx, r.signer, a.URL)
-			if err != nil {
-				return err
-			}
-			*a = *now
-		}
-		return nil
-	})
+	err := r.eachPending(ctx, r.poll)
 	if failed := r.checkAuthorizations(); failed != nil {
 		return r.abandon(failed)
 	}
@@ -154,47 +174,42 @@ func (r *run) pollAuthorizations(ctx context.Context) (outcome, error) {
 	return then(stepGenerateKey, "the authorizations are valid")
 }
 
-func (r *run) eachPending(ctx context.Context, do func(context.Context, *ca.Authorization) error) error {
+// poll also deals with a CA that notes a failed validation but leaves it open (RFC 8555, section 8.2):
+// if it waits to be asked again, it is, and if it tries again by itself, it gets a while.
+func (r *run) poll(ctx context.Context, p *proof) error {
+	var failing time.Time
+	for looks, retries := (poller{delay: firstPoll}), 0; p.Status == ca.Pending; {
+		if err := looks.wait(ctx, p.RetryAfter); err != nil {
+			return err
+		}
+		if p.Problem != "" && !p.challenge().Answered {
+			retries++
+			if err := r.answer(ctx, p); err != nil {
+				return err
+			}
+		}
+		now, err := r.client.Authorization(ctx, r.signer, p.URL)
+		if err != nil {
+			return err
+		}
+		if p.Authorization = now; p.Status != ca.Pending || p.Problem == "" {
+			continue
+		}
+		if failing.IsZero() {
+			failing, looks.delay = time.Now(), max(looks.delay, time.Second)
+			r.log.Warn("the CA's validation has failed so far", "domain", p.Domain, "error", p.Problem)
+		}
+		if retries == maxRevalidations || time.Since(failing) > failingPatience {
+			p.Status = "still failing"
+		}
+	}
+	return nil
+}
+
+func (r *run) eachPending(ctx context.Context, do func(context.Context, *proof) error) error {
 	g, ctx := errgroup.WithContext(ctx)
-	for _, a := range r.pending {
-		g.Go(func() error { return do(ctx, a) })
+	for _, p := range r.pending {
+		g.Go(func() error { return do(ctx, p) })
 	}
 	return g.Wait()
-}
-
-// deleteTokens is step 15.
-func (r *run) deleteTokens(ctx context.Context) (outcome, error) {
-	count := len(r.progress.Tokens)
-	if err := r.cleanUp(ctx); err != nil {
-		return then(stepDone, "could not delete the tokens; will try again", slog.String("error", err.Error()))
-	}
-	return then(stepDone, "deleted the tokens", slog.Int("tokens", count))
-}
-
-func (j *job) tokensLeft() bool { return len(j.progress.Tokens) > 0 && !j.orderInFlight() }
-
-// retryCleanup is step 15 for tokens that a failed or interrupted run left behind.
-func (j *job) retryCleanup(ctx context.Context) {
-	if j.cleaned || !j.tokensLeft() || ctx.Err() != nil {
-		return
-	}
-	count := len(j.progress.Tokens)
-	if err := j.cleanUp(ctx); err != nil {
-		j.log.Warn("could not delete the tokens; will try again", "step", int(stepDeleteTokens), "error", err)
-		return
-	}
-	j.log.Info("deleted the tokens", "step", int(stepDeleteTokens), "tokens", count)
-}
-
-func (j *job) cleanUp(ctx context.Context) error {
-	if j.cleaned = true; len(j.progress.Tokens) == 0 {
-		return nil
-	}
-	ctx, cancel := context.WithTimeoutCause(ctx, cleanupTimeout, errors.New("timed out after "+cleanupTimeout.String()))
-	defer cancel()
-	if err := j.req.Publisher.Delete(ctx, j.progress.Tokens); err != nil {
-		return err
-	}
-	j.progress.Tokens = nil
-	return j.save()
 }

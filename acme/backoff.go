@@ -24,8 +24,10 @@ const (
 	ordersPerWindow = 4
 	orderWindow     = time.Hour
 
-	// An order that keeps failing is replaced after this long: under five issuances a week.
-	orderPatience = 48 * time.Hour
+	// An order that keeps failing is replaced: soon if that wastes no issuance, and else less than five times a week.
+	unsentPatience = time.Hour
+	orderPatience  = 48 * time.Hour
+	forcedPatience = 10 * time.Minute
 )
 
 // refusal marks a failure that trying again soon would only repeat, at the cost of the CA's rate limits.
@@ -80,6 +82,7 @@ func scaled(d time.Duration, live *state.Generation, fraction time.Duration) tim
 // nextFailure works out the back-off after err. last is the failure before it, or nil.
 func nextFailure(last *state.Failure, err error, settings string, live *state.Generation, now time.Time) *state.Failure {
 	f := &state.Failure{Error: err.Error(), At: now, Settings: settings}
+	_, f.Local = errors.AsType[elsewhere](err)
 	if last != nil && last.Settings == settings {
 		f.Outages, f.Refusals = last.Outages, last.Refusals
 	}
@@ -109,9 +112,8 @@ func nextFailure(last *state.Failure, err error, settings string, live *state.Ge
 func heldUntil(a *state.Attempt, settings string, forced bool, live *state.Generation, now time.Time) time.Time {
 	var until time.Time
 	// A stamp from the future means that the clock has been set back, and says nothing about how long to wait.
-	if f := a.Failure; f != nil && !f.At.After(now.Add(clockTolerance)) {
-		until = f.CARetryAt
-		if !forced && f.Settings == settings {
+	if f := a.Failure; f != nil && f.Settings == settings && !f.At.After(now.Add(clockTolerance)) {
+		if until = f.CARetryAt; !forced {
 			until = wait.Later(until, f.RetryAt)
 		}
 	}

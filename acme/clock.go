@@ -19,6 +19,8 @@ type clock struct {
 
 	mu     sync.Mutex
 	offset time.Duration
+	rank   int // of the CA that it is from
+	learnt time.Time
 }
 
 func loadClock(dir *state.Dir) (*clock, error) {
@@ -34,8 +36,9 @@ func (c *clock) currentOffset() time.Duration {
 	return c.offset
 }
 
-// observe takes note of the time that a CA has just told.
-func (c *clock) observe(caTime time.Time) error {
+// observe takes note of the time that the CA at this place in the configuration has just told.
+// An earlier CA's word stands for a day, or two that disagree would take turns setting the clock.
+func (c *clock) observe(caTime time.Time, rank int) error {
 	if caTime.IsZero() {
 		return nil
 	}
@@ -45,6 +48,10 @@ func (c *clock) observe(caTime time.Time) error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if rank > c.rank && !c.learnt.IsZero() && time.Since(c.learnt) < day {
+		return nil
+	}
+	c.rank, c.learnt = rank, time.Now()
 	if (offset - c.offset).Abs() < clockTolerance/2 {
 		return nil
 	}

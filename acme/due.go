@@ -1,6 +1,7 @@
 package acme
 
 import (
+	"crypto"
 	"fmt"
 	"slices"
 	"strings"
@@ -14,6 +15,7 @@ import (
 // Plan is a certificate's present state and what comes next.
 type Plan struct {
 	Live    *state.Generation // nil if there is none
+	NextKey crypto.PublicKey  // if one is on file
 	KeyType KeyType           // of the live certificate
 	RenewAt time.Time         // zero means at once
 	Reason  string
@@ -71,10 +73,12 @@ func mismatch(req Request, live *state.Generation, directories []string) string 
 		return "there is no certificate yet"
 	case !slices.Equal(namesIn(live.Leaf().DNSNames), req.sortedDomains()):
 		return "the configured domains have changed"
-	case keyTypeOf(live.Leaf().PublicKey) != req.KeyType:
+	case KeyTypeOf(live.Leaf().PublicKey) != req.KeyType:
 		return "the configured key type has changed"
 	case live.Origin.Profile != req.Profile:
 		return "the configured profile has changed"
+	case live.Origin.MustStaple != req.MustStaple:
+		return "the setting must_staple has changed"
 	case !slices.Contains(directories, live.Origin.Directory):
 		return "its CA is no longer configured"
 	}
@@ -83,6 +87,18 @@ func mismatch(req Request, live *state.Generation, directories []string) string 
 
 // renewalTime says when to replace a certificate that matches its configuration, and why.
 func renewalTime(live *state.Generation, advice *state.Advice) (time.Time, string) {
+	at, why := leafRenewalTime(live, advice)
+	if l, end := lifeOf(live), live.Expires(); end.Before(l.end) {
+		// The CA may hand out the same issuer again, so the tries stay days apart.
+		byIssuer := wait.Later(end.Add(-end.Sub(l.start)/3), wait.Earlier(l.start.Add(orderPatience), l.grownUp()))
+		if byIssuer.Before(at) {
+			return byIssuer, "its issuer expires first"
+		}
+	}
+	return at, why
+}
+
+func leafRenewalTime(live *state.Generation, advice *state.Advice) (time.Time, string) {
 	l, early := lifeOf(live), live.Origin.Early
 	if live.Revoked {
 		if pause := l.pauseEnd(early, earlyByRevocation); !pause.IsZero() {

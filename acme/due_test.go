@@ -19,12 +19,17 @@ func epoch() time.Time { return time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC) }
 
 func generation(backdated, life time.Duration) *state.Generation {
 	leaf := &x509.Certificate{SerialNumber: big.NewInt(1), NotBefore: epoch().Add(-backdated), NotAfter: epoch().Add(life)}
-	return &state.Generation{Chain: []*x509.Certificate{leaf}, Origin: state.Origin{Ordered: epoch()}}
+	return &state.Generation{Chain: []*x509.Certificate{leaf, {NotAfter: epoch().Add(1000 * day)}}, Origin: state.Origin{Ordered: epoch()}}
 }
 
 func TestRenewalTime(t *testing.T) {
 	advice := func(serial string, at time.Duration) *state.Advice {
 		return &state.Advice{Serial: serial, RenewAt: epoch().Add(at)}
+	}
+	issuerUntil := func(d time.Duration) *state.Generation {
+		g := generation(0, 90*day)
+		g.Chain[1].NotAfter = epoch().Add(d)
+		return g
 	}
 	for name, test := range map[string]struct {
 		live   *state.Generation
@@ -34,6 +39,8 @@ func TestRenewalTime(t *testing.T) {
 		"90 days":                {generation(0, 90*day), nil, 60 * day},
 		"6 days":                 {generation(0, 6*day), nil, 3 * day},
 		"10 minutes, backdated":  {generation(time.Hour, 10*time.Minute), nil, 5 * time.Minute},
+		"issuer expires first":   {issuerUntil(30 * day), nil, 20 * day},
+		"the same issuer again":  {issuerUntil(time.Hour), nil, 2 * day},
 		"advised":                {generation(0, 90*day), advice("01", 70*day), 70 * day},
 		"advised past expiry":    {generation(0, 90*day), advice("01", 100*day), 81 * day},
 		"advice for another one": {generation(0, 90*day), advice("02", day), 60 * day},
@@ -84,7 +91,7 @@ func TestBackoff(t *testing.T) {
 	h.Equal(t, "jittered", own.RetryAt.Equal(nextFailure(nil, refusal{errors.New("no")}, "a", nil, now).RetryAt), false)
 
 	limited := &web.Problem{Status: 429, RetryAfter: time.Hour}
-	h.Equal(t, "the CA's wait", held(nextFailure(nil, limited, "a", nil, now), "b", true, now), time.Hour)
+	h.Equal(t, "the CA's wait", held(nextFailure(nil, limited, "a", nil, now), "a", true, now), time.Hour)
 	h.Equal(t, "the token service's", held(nextFailure(nil, elsewhere{limited}, "a", nil, now), "a", true, now), 0)
 
 	short := nextFailure(&state.Failure{Refusals: 9}, refusal{errors.New("no")}, "", generation(0, 10*time.Minute), now)

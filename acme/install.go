@@ -13,8 +13,6 @@ import (
 
 const maxAlternates = 5
 
-var errRevokedAtBirth = errors.New("the new certificate is revoked already")
-
 // install is step 14. Until the switch, nothing that servers read has changed.
 func (r *run) install(ctx context.Context) (outcome, error) {
 	chain, err := r.download(ctx)
@@ -29,16 +27,19 @@ func (r *run) install(ctx context.Context) (outcome, error) {
 	}
 	staged, err := r.files.Stage(r.key, chain, r.origin())
 	if err != nil {
-		return outcome{}, err
+		return outcome{}, elsewhere{err}
 	}
-	if r.req.BeforeSwitch != nil && !r.req.BeforeSwitch(ctx, staged) {
-		if err := r.files.Discard(staged); err != nil {
-			return outcome{}, err
+	if r.req.BeforeSwitch != nil {
+		err = r.req.BeforeSwitch(ctx, staged)
+	}
+	if err == nil {
+		err = r.files.Switch(staged)
+	}
+	if err != nil {
+		if err = errors.Join(err, r.files.Discard(staged)); errors.Is(err, ErrRevoked) {
+			return r.reject(err)
 		}
-		return r.reject(errRevokedAtBirth)
-	}
-	if err := r.files.Switch(staged); err != nil {
-		return outcome{}, errors.Join(err, r.files.Discard(staged))
+		return outcome{}, elsewhere{err}
 	}
 	r.live, r.installed, r.forced = staged, true, false
 	if err := r.settle(); err != nil {
@@ -52,22 +53,27 @@ func (r *run) install(ctx context.Context) (outcome, error) {
 // downloaded again later: a CA that has issued one bad certificate would issue the next one too.
 func (r *run) reject(err error) (outcome, error) {
 	_, clock := errors.AsType[*clockError](err)
-	revoked := errors.Is(err, errRevokedAtBirth)
+	revoked := errors.Is(err, ErrRevoked)
 	notOurs := r.resumed && !r.attempt.Order.Finalized && (revoked || errors.Is(err, errWrongKey))
 	again := errors.Is(err, errOutlived) && r.resumed || notOurs ||
 		r.resumed && r.forced && !clock || revoked && !r.resumed && !r.replacedOrder
 	if !again {
 		return outcome{}, err
 	}
-	r.key = nil
-	if err := r.files.DropNextKey(); err != nil {
-		return outcome{}, err
+	if revoked || r.req.KeyPolicy == NewKey {
+		if err := r.files.DropNextKey(); err != nil {
+			return outcome{}, elsewhere{err}
+		}
+		r.key, _ = r.usableNextKey() // none, unless the live one is reused
 	}
 	return r.replaceOrder("the order's certificate is of no use", slog.String("cause", err.Error()))
 }
 
 func (r *run) origin() state.Origin {
-	o := state.Origin{Directory: r.ca.Directory, Order: r.order.URL, Profile: r.req.Profile, Ordered: r.attempt.Order.Placed}
+	o := state.Origin{Directory: r.ca.Directory, Order: r.order.URL, Profile: r.req.Profile, Ordered: r.attempt.Order.Placed, MustStaple: r.req.MustStaple}
+	if r.live != nil && r.live.Revoked {
+		o.Revoked = pki.Serial(r.live.Leaf())
+	}
 	if !r.forced && r.mismatch() == "" && r.Now().Before(lifeOf(r.live).grownUp()) {
 		if at, _ := renewalTime(r.live, r.progress.Advice); !at.After(r.Now()) {
 			o.Early = r.live.Origin.Early + 1
@@ -87,10 +93,11 @@ func (r *run) download(ctx context.Context) ([]*x509.Certificate, error) {
 	}
 	for _, url := range alternates[:min(len(alternates), maxAlternates)] {
 		other, _, err := r.client.Chain(ctx, r.signer, url)
-		if err != nil {
+		// While the live certificate still serves, the preferred chain is worth a few more tries.
+		if err != nil && !r.forced && r.mismatch() == "" && !r.live.Revoked && r.Now().Before(lifeOf(r.live).backstop()) && !r.outOfPatience(err, forcedPatience) {
 			return nil, fmt.Errorf("download an alternative chain: %w", err)
 		}
-		if leadsTo(other, r.req.PreferredChain) && other[0].Equal(chain[0]) {
+		if err == nil && leadsTo(other, r.req.PreferredChain) && other[0].Equal(chain[0]) {
 			return withIssuer(other, r.ca.Roots), nil
 		}
 	}

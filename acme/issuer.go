@@ -11,9 +11,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/certloop/certloop/acme/internal/ca"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/state"
@@ -62,8 +65,8 @@ type authority struct {
 
 // New returns an Issuer. It makes no request and writes nothing.
 func New(o Options) (*Issuer, error) {
-	if o.State == nil || len(o.CAs) == 0 {
-		return nil, errors.New("an issuer needs a state directory and at least one CA")
+	if o.State == nil {
+		return nil, errors.New("an issuer needs a state directory")
 	}
 	i := &Issuer{dir: o.State, log: o.Logger, ordering: map[string]wait.Mutex{}}
 	if i.log == nil {
@@ -95,6 +98,38 @@ func (i *Issuer) Now() time.Time { return i.clock.now() }
 // ClockWarning says how the device's clock differs from the CA's. It is empty while they agree.
 func (i *Issuer) ClockWarning() string { return i.clock.warning() }
 
+// About is what a CA says of itself.
+type About struct {
+	Terms      string // a URL
+	NeedsEAB   bool
+	Profiles   []string
+	CAA        []string      // the names that CAA records know it by
+	ClockAhead time.Duration // how far this device's clock is ahead of the CA's; negative if it is behind
+	Account    string        // this device's account there, if it has one
+}
+
+// About fetches a configured CA's directory. It writes nothing.
+func (i *Issuer) About(ctx context.Context, directory string) (About, error) {
+	a := i.authority(directory)
+	if a == nil {
+		return About{}, errors.New("no such CA is configured")
+	}
+	client, caTime, err := ca.Connect(ctx, a.web, directory)
+	if err != nil {
+		return About{}, err
+	}
+	d := client.Directory
+	about := About{Terms: d.Terms, NeedsEAB: d.NeedsEAB, Profiles: slices.Sorted(maps.Keys(d.Profiles)), CAA: d.CAA}
+	if !caTime.IsZero() {
+		about.ClockAhead = time.Since(caTime).Truncate(time.Second)
+	}
+	reg, _, err := a.account.Load()
+	if reg != nil {
+		about.Account = reg.URL
+	}
+	return about, err
+}
+
 // Tend does what is due for the certificate, and returns when to call it next. It fails if the certificate
 // is due and could not be replaced, also when a stored back-off is the reason.
 func (i *Issuer) Tend(ctx context.Context, req Request) (next time.Time, err error) {
@@ -114,7 +149,7 @@ func (i *Issuer) Tend(ctx context.Context, req Request) (next time.Time, err err
 		j.log.Debug("waiting", "step", int(stepWait), "until", p.RenewAt, "reason", p.Reason)
 	}
 	j.retryCleanup(ctx)
-	return j.next(), err
+	return j.next(), errors.Join(err, j.checkClock(), j.keepKeyAhead())
 }
 
 // Renew replaces the certificate now, even if the live one is damaged. It overrides certloop's own
@@ -128,7 +163,7 @@ func (i *Issuer) Renew(ctx context.Context, req Request) error {
 		return err
 	}
 	defer j.retryCleanup(ctx)
-	return j.issue(ctx)
+	return errors.Join(j.issue(ctx), j.keepKeyAhead())
 }
 
 // Plan says what Tend would do and why. It makes no request and writes nothing.
@@ -137,7 +172,11 @@ func (i *Issuer) Plan(req Request) (Plan, error) {
 	if err != nil {
 		return Plan{}, err
 	}
-	return j.plan(), nil
+	p := j.plan()
+	if key, _ := j.usableNextKey(); key != nil {
+		p.NextKey = key.Public()
+	}
+	return p, nil
 }
 
 func (i *Issuer) authority(directory string) *authority {

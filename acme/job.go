@@ -2,18 +2,24 @@ package acme
 
 import (
 	"context"
+	"crypto"
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/certloop/certloop/acme/internal/ca"
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state"
 )
+
+// A certificate waits this long for one with the same names. After that, sharing an order costs a second one at worst.
+const twinPatience = 10 * time.Second
 
 // job is one look at one certificate: what is on disk, against what is asked for.
 type job struct {
@@ -33,10 +39,14 @@ func (i *Issuer) load(req Request) (*job, error) {
 	if err != nil {
 		return nil, err
 	}
-	if j.live, err = j.files.Live(); err != nil {
-		return nil, err
+	return j, j.loadLive()
+}
+
+func (j *job) loadLive() (err error) {
+	if j.live, err = j.files.Live(); j.live != nil && pki.Serial(j.live.Leaf()) == j.req.Revoked {
+		j.live.Revoked = true
 	}
-	return j, nil
+	return err
 }
 
 func (i *Issuer) loadForced(req Request) (*job, error) {
@@ -45,7 +55,7 @@ func (i *Issuer) loadForced(req Request) (*job, error) {
 		return nil, err
 	}
 	j.forced = true
-	j.live, err = j.files.Live()
+	err = j.loadLive()
 	// Something other than a link in the link's place would make the switch fail, after the issuance.
 	if damaged, ok := errors.AsType[*state.DamagedError](err); ok && damaged.Path != j.files.LivePath() {
 		j.log.Warn("replacing a damaged certificate", "file", damaged.Path, "cause", damaged.Cause)
@@ -56,6 +66,9 @@ func (i *Issuer) loadForced(req Request) (*job, error) {
 
 func (i *Issuer) loadProgress(req Request) (j *job, err error) {
 	j = &job{Issuer: i, log: i.log.With("certificate", req.Name)}
+	if len(i.cas) == 0 {
+		return nil, errors.New("no CA is configured")
+	}
 	if j.req, err = req.normalized(); err != nil {
 		return nil, err
 	}
@@ -83,6 +96,44 @@ func (j *job) settle() error {
 	return j.save()
 }
 
+// keepKeyAhead makes sure that the next key is on file, if the request wants that.
+func (j *job) keepKeyAhead() error {
+	if j.req.KeyPolicy != KeyAhead || j.live == nil {
+		return nil
+	}
+	key, err := j.usableNextKey()
+	if key == nil && err == nil {
+		_, err = j.makeNextKey()
+	}
+	return err
+}
+
+func (j *job) makeNextKey() (crypto.Signer, error) {
+	key, err := j.req.KeyType.generate()
+	if err == nil {
+		err = j.files.SaveNextKey(key)
+	}
+	return key, err
+}
+
+// usableNextKey returns the key for the next certificate, if there is one: the live one if that is to be reused,
+// or the one on file unless it is of another type or has been live already.
+func (j *job) usableNextKey() (crypto.Signer, error) {
+	if j.req.KeyPolicy == ReuseKey && j.live != nil && !j.live.Revoked && KeyTypeOf(j.live.Key.Public()) == j.req.KeyType {
+		return j.live.Key, nil
+	}
+	key, err := j.files.NextKey()
+	if key == nil || KeyTypeOf(key.Public()) != j.req.KeyType || j.live != nil && pki.SameKey(key.Public(), j.live.Key.Public()) {
+		return nil, err
+	}
+	return key, nil
+}
+
+// purpose changes when an order in flight would no longer do. One from before a revocation may have a tainted key.
+func (j *job) purpose() string {
+	return digest(j.req.digest(), string(j.req.KeyPolicy), strconv.FormatBool(j.live != nil && j.live.Revoked))
+}
+
 // switched reports whether the live certificate came from an order that is still on file.
 func (j *job) switched() bool {
 	if j.live == nil {
@@ -102,7 +153,7 @@ func (j *job) attempt(a *authority) *state.Attempt {
 
 func (j *job) orderInFlight() bool {
 	for _, a := range j.cas {
-		if order := j.attempt(a).Order; order != nil && order.For == j.req.digest() {
+		if order := j.attempt(a).Order; order != nil && order.For == j.purpose() {
 			return true
 		}
 	}
@@ -111,7 +162,7 @@ func (j *job) orderInFlight() bool {
 
 // settings changes when a person has edited what a failure may have been about.
 func (j *job) settings(a *authority) string {
-	return digest(j.req.digest(), a.Email, strconv.FormatBool(a.AcceptTerms), a.EABKeyID, string(a.EABKey))
+	return digest(j.req.digest(), a.Email, strconv.FormatBool(a.AcceptTerms), a.EABKeyID, string(a.EABKey), strings.Join(j.req.Challenges, " "))
 }
 
 func (j *job) heldUntil(a *authority) time.Time {
@@ -130,7 +181,7 @@ func (j *job) plan() Plan {
 	now := j.Now()
 	p := Plan{Live: j.live, Reason: j.mismatch()}
 	if j.live != nil {
-		p.KeyType = keyTypeOf(j.live.Leaf().PublicKey)
+		p.KeyType = KeyTypeOf(j.live.Leaf().PublicKey)
 	}
 	switch {
 	case j.forced:
@@ -139,21 +190,28 @@ func (j *job) plan() Plan {
 		p.Overdue = true
 	case now.After(j.live.Leaf().NotAfter):
 		p.Reason, p.Overdue = "it has expired", true
+	case now.After(j.live.Expires()):
+		p.Reason, p.Overdue = "its issuer has expired", true
 	default:
 		p.RenewAt, p.Reason = renewalTime(j.live, j.progress.Advice)
-		p.Overdue = now.Sub(p.RenewAt) > j.live.Leaf().NotAfter.Sub(p.RenewAt)/4
+		p.Overdue = now.Sub(p.RenewAt) > j.live.Expires().Sub(p.RenewAt)/4 || !p.RenewAt.Before(j.live.Expires())
 		if p.RenewAt.After(now) && j.orderInFlight() {
 			p.RenewAt, p.Reason = time.Time{}, "an order is unfinished"
 		}
 	}
 	var failures []string
 	for n, a := range j.cas {
-		if f := j.attempt(a).Failure; f != nil {
-			failures = append(failures, f.Error)
-		}
 		if until := j.heldUntil(a); n == 0 || until.Before(p.RetryAt) {
 			p.RetryAt = until
 		}
+		if f := j.attempt(a).Failure; f != nil {
+			if failures = append(failures, f.Error); f.Local {
+				break
+			}
+		}
+	}
+	if err := j.checkClock(); err != nil {
+		failures, p.Overdue = append(failures, err.Error()), true
 	}
 	if !p.RetryAt.After(now) {
 		p.RetryAt = time.Time{}
@@ -161,6 +219,15 @@ func (j *job) plan() Plan {
 	p.Error = strings.Join(failures, "\n")
 	p.Overdue = p.Overdue || p.Error != "" && !p.RenewAt.After(now)
 	return p
+}
+
+// checkClock catches a clock so far behind that the CA cannot be reached to learn the time.
+// By such a clock, the certificate would never fall due.
+func (j *job) checkClock() error {
+	if now := j.Now(); j.live != nil && now.Add(validitySkew).Before(j.live.Leaf().NotBefore) {
+		return fmt.Errorf("the clock says %s, which is before the certificate was issued\n  set this device's clock: until then, nothing can tell when to renew", text.Time(now))
+	}
+	return nil
 }
 
 func (j *job) due() bool { return !j.plan().RenewAt.After(j.Now()) }
@@ -181,14 +248,18 @@ func (j *job) next() time.Time {
 // issue tries each CA that is not being backed off from, until one gives a certificate.
 func (j *job) issue(ctx context.Context) error {
 	turn := j.orderingLock(digest(j.req.sortedDomains()...))
-	if err := turn.Lock(ctx); err != nil {
-		return err
+	patience, cancel := context.WithTimeout(ctx, twinPatience)
+	defer cancel()
+	if turn.Lock(patience) == nil {
+		defer turn.Unlock()
 	}
-	defer turn.Unlock()
 	var errs []error
 	for _, a := range j.cas {
 		if until := j.heldUntil(a); until.After(j.Now()) {
 			errs = append(errs, j.heldError(a, until))
+			if f := j.attempt(a).Failure; f != nil && f.Local {
+				break
+			}
 			continue
 		}
 		r := j.newRun(a)
@@ -201,7 +272,7 @@ func (j *job) issue(ctx context.Context) error {
 			err = fmt.Errorf("%s: %w", a.Directory, err)
 		}
 		errs = append(errs, err, r.recordFailure(err))
-		if r.installed {
+		if _, local := errors.AsType[elsewhere](err); local || r.installed {
 			break
 		}
 	}
@@ -226,7 +297,7 @@ func (i *Issuer) connect(ctx context.Context, a *authority) (*ca.Client, error) 
 	if err != nil {
 		return nil, err
 	}
-	err = i.clock.observe(caTime)
+	err = i.clock.observe(caTime, slices.Index(i.cas, a))
 	if warning := i.clock.warning(); warning != "" {
 		i.log.Warn(warning)
 	}

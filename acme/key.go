@@ -22,6 +22,16 @@ const (
 	RSA4096   KeyType = "rsa-4096"
 )
 
+// KeyPolicy says which key a renewal gets. After a revocation, it is never the same again.
+type KeyPolicy string
+
+// The key policies. The latter two let DANE records be right before a certificate changes.
+const (
+	NewKey   KeyPolicy = ""      // one made for the occasion
+	ReuseKey KeyPolicy = "reuse" // the one that is live
+	KeyAhead KeyPolicy = "ahead" // one made as soon as its forerunner went live
+)
+
 // Check fails unless t is one of the key types.
 func (t KeyType) Check() error {
 	switch t {
@@ -47,7 +57,8 @@ func (t KeyType) generate() (crypto.Signer, error) {
 	return nil, t.Check()
 }
 
-func keyTypeOf(key crypto.PublicKey) KeyType {
+// KeyTypeOf describes a key. The result need not be one of the key types.
+func KeyTypeOf(key crypto.PublicKey) KeyType {
 	switch key := key.(type) {
 	case *ecdsa.PublicKey:
 		return KeyType(fmt.Sprintf("ecdsa-p%d", key.Params().BitSize))

@@ -1,19 +1,13 @@
 package acme
 
 import (
-	"cmp"
 	"context"
-	"crypto"
-	"crypto/rand"
-	"crypto/x509"
-	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"net/http"
 	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -30,15 +24,16 @@ const listedFromEachEnd = 20
 func (r *run) findOrder(ctx context.Context) (outcome, error) {
 	var err error
 	if r.key, err = r.usableNextKey(); err != nil {
-		return outcome{}, err
+		return outcome{}, elsewhere{err}
 	}
 	saved := r.attempt.Order
 	if saved == nil {
 		return r.findListedOrder(ctx)
 	}
-	if saved.For != r.req.digest() {
+	if saved.For != r.purpose() {
 		return r.replaceOrder("the unfinished order is for other settings")
 	}
+	r.resumed = true
 	order, err := r.client.Order(ctx, r.signer, saved.URL)
 	if unknownToCA(err) {
 		return r.replaceOrder("the CA no longer knows the unfinished order")
@@ -50,7 +45,7 @@ func (r *run) findOrder(ctx context.Context) (outcome, error) {
 	if !ok {
 		return r.replaceOrder("the unfinished order is of no use", slog.String("status", order.Status))
 	}
-	r.order, r.resumed = order, true
+	r.order, saved.Sent = order, saved.Sent || next >= stepPollOrder
 	return then(next, "found the unfinished order", slog.String("status", order.Status))
 }
 
@@ -72,7 +67,7 @@ func (r *run) resumeAt(order *ca.Order) (step, bool) {
 // findListedOrder reads the order list only if an order may have been placed without its URL being saved.
 // Otherwise all that it could find are other certificates' orders, and ones given up on purpose.
 func (r *run) findListedOrder(ctx context.Context) (outcome, error) {
-	noRecord := len(r.attempt.Placed) == 0 && (r.live == nil || r.key != nil)
+	noRecord := len(r.attempt.Placed) == 0 && (r.live == nil || r.key != nil && r.req.KeyPolicy == NewKey)
 	if r.orderList == "" || r.newAccount || !r.attempt.Placing && !noRecord {
 		return then(stepCreateOrder, "no unfinished order")
 	}
@@ -120,18 +115,22 @@ func (r *run) adoptable(ctx context.Context, order *ca.Order) bool {
 	if !slices.Equal(order.Domains, r.req.sortedDomains()) || r.req.Profile != "" && order.Profile != r.req.Profile {
 		return false
 	}
-	if order.Status != ca.Valid {
+	if order.Status == ca.Pending || order.Status == ca.Ready {
 		return true
 	}
-	if r.key == nil {
+	// With a key that has been live, a finalized order may be one whose certificate has been too.
+	if r.key == nil || r.req.KeyPolicy == ReuseKey {
 		return false
+	}
+	if order.Status != ca.Valid {
+		return true
 	}
 	chain, _, err := r.client.Chain(ctx, r.signer, order.Certificate)
 	return err == nil && pki.SameKey(r.key.Public(), chain[0].PublicKey)
 }
 
 func (r *run) saveOrder() error {
-	r.attempt.Order = &state.Order{URL: r.order.URL, For: r.req.digest(), Placed: r.Now()}
+	r.attempt.Order = &state.Order{URL: r.order.URL, For: r.purpose(), Placed: r.Now()}
 	r.attempt.Placing = false
 	return r.save()
 }
@@ -205,84 +204,4 @@ func (r *run) replaces() string {
 		return ""
 	}
 	return ca.CertID(r.live.Leaf())
-}
-
-// generateKey is step 11. The key is saved before finalizing: after a crash the CA's certificate is useless without it.
-func (r *run) generateKey(context.Context) (outcome, error) {
-	if r.key != nil {
-		return then(stepFinalize, "the certificate key is on file")
-	}
-	key, err := r.req.KeyType.generate()
-	if err != nil {
-		return outcome{}, err
-	}
-	if err := r.files.SaveNextKey(key); err != nil {
-		return outcome{}, err
-	}
-	r.key = key
-	return then(stepFinalize, "generated the certificate key", slog.String("type", string(r.req.KeyType)))
-}
-
-// usableNextKey returns the key on file, unless it is of another type or has been live already.
-func (r *run) usableNextKey() (crypto.Signer, error) {
-	key, err := r.files.NextKey()
-	if key == nil || keyTypeOf(key.Public()) != r.req.KeyType || r.live != nil && pki.SameKey(key.Public(), r.live.Key.Public()) {
-		return nil, err
-	}
-	return key, nil
-}
-
-// finalize is step 12.
-func (r *run) finalize(ctx context.Context) (outcome, error) {
-	if r.order.Status == ca.Pending {
-		// A CA may take a moment to turn valid authorizations into a ready order.
-		r.order.RetryAfter = 0
-		if err := r.pollOrderWhile(ctx, ca.Pending, 0); err != nil {
-			return outcome{}, err
-		}
-	}
-	if r.order.Status != ca.Ready {
-		return then(stepPollOrder, "the order needs no finalizing", slog.String("status", r.order.Status))
-	}
-	csr, err := x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{DNSNames: r.req.Domains}, r.key)
-	if err != nil {
-		return outcome{}, err
-	}
-	order, err := r.client.Finalize(ctx, r.signer, r.order, csr)
-	if isProblem(err, "badCSR", "badPublicKey") {
-		return r.abandon(errors.Join(err, r.files.DropNextKey()))
-	}
-	if err != nil {
-		return outcome{}, err
-	}
-	r.order, r.attempt.Order.Finalized = order, true
-	return then(stepPollOrder, "finalized the order")
-}
-
-// pollOrder is step 13.
-func (r *run) pollOrder(ctx context.Context) (outcome, error) {
-	// Some CAs still call an order ready just after they have taken the CSR.
-	for _, status := range []string{ca.Ready, ca.Processing} {
-		if err := r.pollOrderWhile(ctx, status, firstPoll); err != nil {
-			return outcome{}, err
-		}
-	}
-	if r.order.Status != ca.Valid {
-		return r.abandon(fmt.Errorf("the order is %s: %s", r.order.Status, cmp.Or(r.order.Problem, "the CA gives no reason")))
-	}
-	return then(stepInstall, "the order is valid")
-}
-
-func (r *run) pollOrderWhile(ctx context.Context, status string, first time.Duration) error {
-	for p := (poller{delay: first}); r.order.Status == status; {
-		if err := p.wait(ctx, r.order.RetryAfter); err != nil {
-			return err
-		}
-		order, err := r.client.Order(ctx, r.signer, r.order.URL)
-		if err != nil {
-			return err
-		}
-		r.order = order
-	}
-	return nil
 }

@@ -2,16 +2,17 @@ package acme
 
 import (
 	"context"
-	"net/http"
 	"time"
 
 	"github.com/certloop/certloop/internal/wait"
-	"github.com/certloop/certloop/internal/web"
 )
 
 const (
 	firstPoll   = 10 * time.Millisecond
 	slowestPoll = 10 * time.Second
+
+	// Some CAs ask for a day's wait on work that takes them minutes.
+	longestPollHint = 5 * time.Minute
 )
 
 // poller spaces out the looks at something that the CA is working on: soon at first, then ever more slowly.
@@ -19,10 +20,7 @@ type poller struct{ delay time.Duration }
 
 // wait returns when it is time for the next look. retryAfter is what the CA last asked for, or 0.
 func (p *poller) wait(ctx context.Context, retryAfter time.Duration) error {
-	if deadline, ok := ctx.Deadline(); ok && retryAfter > 0 && retryAfter > time.Until(deadline) {
-		return &web.Problem{Status: http.StatusOK, Detail: "the CA is still working on it", RetryAfter: retryAfter}
-	}
-	delay := max(p.delay, retryAfter)
+	delay := max(p.delay, min(retryAfter, longestPollHint))
 	p.delay = min(max(2*p.delay, firstPoll), slowestPoll)
 	return wait.For(ctx, delay)
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/state"
@@ -22,21 +23,39 @@ type Request struct {
 	Profile        string   // empty means the CA's default
 	PreferredChain string   // the common name of the root to prefer, if the CA offers a choice
 
-	Publisher Publisher
+	KeyPolicy  KeyPolicy
+	MustStaple bool // ask for the TLS feature "status_request"
 
-	// BeforeSwitch, if set, sees each new generation on disk before it goes live.
-	// It returns false if the certificate turns out to be revoked already.
-	BeforeSwitch func(context.Context, *state.Generation) bool
+	Challenges []string // the types that Publisher can answer, best first; nil means DNS01
+	Publisher  Publisher
+
+	// Revoked is the serial of a certificate that the caller knows to be revoked, even if the disk does not say so.
+	Revoked string
+
+	// BeforeSwitch, if set, sees each new generation on disk before it goes live, and can keep it from that.
+	// After ErrRevoked another is ordered; after any other error the same one is tried again later.
+	BeforeSwitch func(context.Context, *state.Generation) error
 }
 
-// Publisher puts dns-01 tokens into the DNS. Both calls must be safe to repeat.
+// ErrRevoked means that a new certificate is revoked already.
+var ErrRevoked = errors.New("the new certificate is revoked already")
+
+// The types of challenge.
+const (
+	DNS01        = "dns-01"
+	DNSAccount01 = "dns-account-01"
+	HTTP01       = "http-01"
+	TLSALPN01    = "tls-alpn-01"
+)
+
+// Publisher puts tokens where the CA looks for them. Both calls must be safe to repeat.
 type Publisher interface {
-	// Publish returns once the name servers answer with every token.
+	// Publish returns once the CA would find every token.
 	Publish(context.Context, []state.Token) error
 	// Delete removes tokens. One that is gone already is no error.
 	Delete(context.Context, []state.Token) error
-	// Advise says what a person should check after the CA found no token for domain, or nothing.
-	Advise(domain string) string
+	// Advise says what a person should check after the CA did not find a token, or nothing.
+	Advise(state.Token) string
 }
 
 // normalized checks r and returns it with its defaults, and with its domains in canonical form, each once.
@@ -46,6 +65,9 @@ func (r Request) normalized() (Request, error) {
 	}
 	if err := r.KeyType.Check(); err != nil {
 		return r, fmt.Errorf("key type %q: %w", r.KeyType, err)
+	}
+	if r.Challenges == nil {
+		r.Challenges = []string{DNS01}
 	}
 	if len(r.Domains) == 0 || len(r.Domains) > MaxDomains {
 		return r, fmt.Errorf("expected 1 to %d domains, got %d", MaxDomains, len(r.Domains))
@@ -71,7 +93,7 @@ func (r Request) sortedDomains() []string { return slices.Sorted(slices.Values(r
 
 // digest changes when an order for r would be a different order.
 func (r Request) digest() string {
-	return digest(append(r.sortedDomains(), string(r.KeyType), r.Profile)...)
+	return digest(append(r.sortedDomains(), string(r.KeyType), r.Profile, strconv.FormatBool(r.MustStaple))...)
 }
 
 func digest(parts ...string) string {

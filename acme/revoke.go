@@ -2,30 +2,47 @@ package acme
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/certloop/certloop/acme/internal/ca"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/state"
 )
 
-// Revoke has the CA revoke the live certificate, for an RFC 5280 reason code. It marks the generation,
-// which makes it due, and withdraws its staple. Revoking twice is no error.
-func (i *Issuer) Revoke(ctx context.Context, name string, reason uint) error {
+// Revoke has the CA revoke the kept certificate with this serial, for an RFC 5280 reason code. It marks the
+// generation, which makes a live one due, and withdraws its staple. Revoking twice is no error.
+// A key compromise takes every later generation with it: their keys may have been on the same disk.
+func (i *Issuer) Revoke(ctx context.Context, name, serial string, reason int) error {
 	files, err := i.dir.Certificate(name)
 	if err != nil {
 		return err
 	}
-	live, err := files.Live()
+	generations, err := files.Since(serial)
 	if err != nil {
 		return err
 	}
-	if live == nil {
-		return errors.New("there is no certificate to revoke")
+	if len(generations) == 0 {
+		return fmt.Errorf("no certificate with the serial %q is kept", serial)
 	}
-	a := i.authority(live.Origin.Directory)
+	if reason != pki.KeyCompromise {
+		generations = generations[:1]
+	}
+	for _, g := range generations {
+		if err := i.revoke(ctx, g, reason); err != nil {
+			return err
+		}
+		i.log.Info("revoked the certificate", "certificate", name, "serial", pki.Serial(g.Leaf()))
+		if err := files.MarkRevoked(g, reason == pki.KeyCompromise); err != nil {
+			return fmt.Errorf("revoked, but could not record it: %w", err)
+		}
+	}
+	return nil
+}
+
+func (i *Issuer) revoke(ctx context.Context, g *state.Generation, reason int) error {
+	a := i.authority(g.Origin.Directory)
 	if a == nil {
-		return fmt.Errorf("its CA, %s, is no longer configured\n  add it back as a [[ca]] to revoke there", live.Origin.Directory)
+		return fmt.Errorf("its CA, %s, is no longer configured\n  add it back as a [[ca]] to revoke there", g.Origin.Directory)
 	}
 	client, err := i.connect(ctx, a)
 	if err != nil {
@@ -33,7 +50,7 @@ func (i *Issuer) Revoke(ctx context.Context, name string, reason uint) error {
 	}
 	// Signing with the certificate's key works without an account, and proves a compromise, so that the CA
 	// blocks the key. But Let's Encrypt records every such request as one, so other reasons try the account first.
-	signers := []ca.Signer{{Key: live.Key}}
+	signers := []ca.Signer{{Key: g.Key}}
 	if reg, key, _ := a.account.Load(); reg != nil {
 		if account := (ca.Signer{Key: key, URL: reg.URL}); reason == pki.KeyCompromise {
 			signers = append(signers, account)
@@ -42,13 +59,12 @@ func (i *Issuer) Revoke(ctx context.Context, name string, reason uint) error {
 		}
 	}
 	for _, s := range signers {
-		if err = client.Revoke(ctx, s, live.Leaf(), reason); !refusedByCA(err) || isProblem(err, "badRevocationReason") {
+		if err = client.Revoke(ctx, s, g.Leaf(), reason); !refusedByCA(err) || isProblem(err, "badRevocationReason") {
 			break
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("revoke serial %s: %w", pki.Serial(live.Leaf()), err)
+		return fmt.Errorf("revoke serial %s: %w", pki.Serial(g.Leaf()), err)
 	}
-	i.log.Info("revoked the certificate", "certificate", name, "serial", pki.Serial(live.Leaf()))
-	return files.MarkRevoked(live, i.Now())
+	return nil
 }

@@ -3,6 +3,7 @@ package acme
 import (
 	"context"
 	"crypto"
+	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -61,7 +62,7 @@ type run struct {
 	signer    ca.Signer
 	orderList string
 	order     *ca.Order
-	pending   []*ca.Authorization
+	pending   []*proof
 	key       crypto.Signer
 
 	holdsAccount    bool // the CA's account lock
@@ -113,6 +114,9 @@ func (r *run) do(ctx context.Context) error {
 		}
 		start := time.Now()
 		out, err := steps[r.step].take(ctx)
+		if err != nil && r.forced && r.resumed && ctx.Err() == nil && r.outOfPatience(err, forcedPatience) {
+			out, err = r.replaceOrder("the unfinished order keeps failing", slog.String("error", err.Error()))
+		}
 		if err != nil {
 			return fmt.Errorf("step %d, %s: %w", r.step, steps[r.step].name, err)
 		}
@@ -144,11 +148,21 @@ func (r *run) recordFailure(err error) error {
 	if r.installed {
 		return nil
 	}
-	now := r.Now()
-	if o := r.attempt.Order; o != nil && r.step > stepCreateOrder && now.Sub(o.Placed).Abs() > scaled(orderPatience, r.live, 3) {
-		r.log.Warn("giving up on an order that keeps failing", "order", o.URL)
+	patience := unsentPatience
+	if o := r.attempt.Order; o != nil && o.Sent {
+		patience = orderPatience
+	}
+	if r.outOfPatience(err, scaled(patience, r.live, 3)) {
+		r.log.Warn("giving up on an order that keeps failing", "order", r.attempt.Order.URL)
 		r.attempt.Order = nil
 	}
-	r.attempt.Failure = nextFailure(r.attempt.Failure, err, r.settings(r.ca), r.live, now)
+	r.attempt.Failure = nextFailure(r.attempt.Failure, err, r.settings(r.ca), r.live, r.Now())
 	return r.save()
+}
+
+// outOfPatience reports whether err may be the order's fault, and the order is older than patience.
+func (r *run) outOfPatience(err error, patience time.Duration) bool {
+	_, local := errors.AsType[elsewhere](err)
+	p, o := caProblem(err), r.attempt.Order
+	return o != nil && r.step >= stepFindOrder && !local && (p == nil || p.RetryAfter == 0) && r.Now().Sub(o.Placed).Abs() > patience
 }

@@ -87,6 +87,12 @@ func (s *Service) Enrol(ctx context.Context, code, secret string) (Installation,
 	return i, nil
 }
 
+// Health fails unless the service could publish a token now.
+func (s *Service) Health(ctx context.Context) error {
+	_, err := s.call(ctx, http.MethodGet, "/healthz", "", nil, http.StatusOK)
+	return err
+}
+
 // Rotate replaces the secret with next, which must have been saved first.
 func (s *Service) Rotate(ctx context.Context, secret, next string) error {
 	_, err := s.call(ctx, http.MethodPut, "/v1/secret", secret, &request{Secret: next}, http.StatusNoContent)
@@ -134,7 +140,9 @@ func (s *Service) call(ctx context.Context, method, path, bearer string, body *r
 	if err != nil {
 		return nil, s.failed(err)
 	}
-	req.Header.Set("Authorization", "Bearer "+bearer)
+	if bearer != "" {
+		req.Header.Set("Authorization", "Bearer "+bearer)
+	}
 	req.Header.Set("Content-Type", "application/json")
 	req.Header["Idempotency-Key"] = nil // lets net/http repeat it on a connection that the server had closed
 	reply, err := s.web.Do(ctx, req)
@@ -142,7 +150,9 @@ func (s *Service) call(ctx context.Context, method, path, bearer string, body *r
 	case err != nil:
 	case !reply.OK():
 		p := reply.Problem()
-		p.Detail = strings.ReplaceAll(p.Detail, bearer, "[secret]")
+		if bearer != "" {
+			p.Detail = strings.ReplaceAll(p.Detail, bearer, "[secret]")
+		}
 		err = p
 	case want != http.StatusNoContent && reply.CheckObject() != nil:
 		// A portal's or a proxy's 200 is no proof that a token is live.

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/crypto/bcrypt"
 
+	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state/db"
 )
@@ -23,9 +24,7 @@ const (
 
 func unauthorized(detail string) *problem { return refuse(http.StatusUnauthorized, detail) }
 
-func isBase64URL(s string, length int) bool {
-	return len(s) == length && strings.Trim(s, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_") == ""
-}
+func isBase64URL(s string, length int) bool { return len(s) == length && text.IsBase64URL(s) }
 
 // is256Bits reports whether s has the form of a secret or a token.
 func is256Bits(s string) bool { return isBase64URL(s, 43) }
@@ -82,7 +81,7 @@ func (a *api) bySecret(r request) (db.Installation, error) {
 // byLogin authenticates with an installation's id or acme-dns username, and its secret or password.
 func (a *api) byLogin(r request, login, password string) (db.Installation, error) {
 	wrong := unauthorized("the user name or password is wrong")
-	if login = strings.ToLower(login); len(login) > 64 || !isBase64URL(login, len(login)) {
+	if login = strings.ToLower(login); len(login) > 64 || !text.IsBase64URL(login) {
 		return db.Installation{}, wrong
 	}
 	i, err := a.Store.ByLogin(r.Context(), login)

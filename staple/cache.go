@@ -1,117 +1,123 @@
-// Package staple keeps a verified, current OCSP response for each of a set of certificates,
-// in memory and in a file that a TLS server can staple.
+// Package staple is a cache of verified OCSP responses. It keeps them fresh, writes them where TLS servers
+// can staple them, mirrors them to disk, and serves them as a caching responder.
+//
+// Only a response that is valid now is ever stored or served, and no "good" undoes a "revoked".
 package staple
 
 import (
+	"cmp"
+	"container/list"
 	"context"
 	"crypto"
+	"crypto/rand"
 	"crypto/x509"
-	"errors"
-	"fmt"
 	"log/slog"
-	"maps"
-	"slices"
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/certloop/certloop/internal/ocspmsg"
-	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 )
 
+// The defaults of Options.
+const (
+	DefaultMaxEntries = 100_000
+	DefaultMaxBytes   = 128 << 20
+	DefaultTimeout    = 10 * time.Second
+	DefaultMinMaxAge  = time.Minute
+)
+
 // Options configure a Cache. The zero value works.
 type Options struct {
+	Dir      string // the disk mirror; empty means none
+	ReadOnly bool   // no file is written or removed
+
+	Upstreams []string      // responders that requests about known issuers' other certificates are passed on to
+	Hashes    []crypto.Hash // under which requests are answered; nil means SHA-1, SHA-256, SHA-384 and SHA-512
+	Nonce     bool          // send a nonce with each request
+
+	MaxEntries int           // certificates given to Add count, but are never evicted
+	MaxBytes   int           // of responses; likewise
+	Timeout    time.Duration // for each request to a responder
+	MinMaxAge  time.Duration // a responder's HTTP max-age counts as at least this
+
+	// CheckDelegate, if set, can refuse a delegated signer that is not marked ocsp-nocheck, as by its CRL.
+	// The cache itself asks the delegate's OCSP responder, if it names one.
+	CheckDelegate func(ctx context.Context, delegate, issuer *x509.Certificate) error
+
 	Logger *slog.Logger     // nil discards
 	Now    func() time.Time // nil means the system's clock
 }
 
-// Cache holds the entries. It is safe for concurrent use.
+// Cache holds the responses. It is safe for concurrent use.
 type Cache struct {
-	log  *slog.Logger
-	now  func() time.Time
+	o    Options
 	web  *web.Client
+	id   string // in Via headers
 	wake chan struct{}
 
-	mu      sync.Mutex
-	entries map[*Entry]struct{}
+	complaints rate.Sometimes // about the disk
+
+	// Fetches outlive the calls that start them, so that one caller's deadline does not fail the others.
+	ctx     context.Context
+	stop    context.CancelFunc
+	fetches sync.WaitGroup
+
+	mu       sync.Mutex
+	issuers  map[ocspmsg.CertID]*issuer // under each hash, without a serial
+	entries  int
+	bytes    int
+	recent   list.List // of the entries that may be evicted, most recently used first
+	schedule schedule
+	onDemand int // fetches under way for the responder's clients
+	counts   Counts
 }
 
-// New returns an empty Cache. Nothing is refreshed in the background until Run.
+// Counts are totals since the cache was made.
+type Counts struct {
+	Served, Refused   uint64 // the responder's replies
+	Fetched, Failures uint64
+	Evicted           uint64
+}
+
+func allHashes() []crypto.Hash {
+	return []crypto.Hash{crypto.SHA1, crypto.SHA256, crypto.SHA384, crypto.SHA512}
+}
+
+// New returns an empty Cache. Nothing is refreshed or withdrawn in the background until Run.
 func New(o Options) *Cache {
-	c := &Cache{log: o.Logger, now: o.Now, web: newClient(), wake: make(chan struct{}, 1), entries: map[*Entry]struct{}{}}
-	if c.log == nil {
-		c.log = slog.New(slog.DiscardHandler)
+	o.MaxEntries, o.MaxBytes = cmp.Or(o.MaxEntries, DefaultMaxEntries), cmp.Or(o.MaxBytes, DefaultMaxBytes)
+	o.Timeout, o.MinMaxAge = cmp.Or(o.Timeout, DefaultTimeout), cmp.Or(o.MinMaxAge, DefaultMinMaxAge)
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	if o.Hashes == nil {
+		o.Hashes = allHashes()
 	}
-	if c.now == nil {
-		c.now = wait.Now
+	if o.Now == nil {
+		o.Now = wait.Now
 	}
+	c := &Cache{
+		o: o, web: web.NewPublicClient(o.Timeout, maxResponse), id: "certloop-" + rand.Text()[:12],
+		complaints: rate.Sometimes{Interval: time.Minute}, wake: make(chan struct{}, 1), issuers: map[ocspmsg.CertID]*issuer{},
+	}
+	c.ctx, c.stop = context.WithCancel(context.Background())
 	return c
 }
 
-// Close drops idle connections.
-func (c *Cache) Close() { c.web.Close() }
-
-// Certificate is what a staple is kept for.
-type Certificate struct {
-	Name         string // for logs
-	Leaf, Issuer *x509.Certificate
-	File         string // where to keep the response in DER; optional
-	OnChange     func() // called after the response has changed; optional, and must not block
-}
-
-// ErrNoResponder means that a certificate names no OCSP responder, which is normal.
-var ErrNoResponder = errors.New("the certificate names no OCSP responder")
-
-// Add starts keeping a staple. A response already in the file is used if it is valid, and withdrawn if not.
-// Add makes no request.
-func (c *Cache) Add(cert Certificate) (*Entry, error) {
-	if err := pki.CheckIssued(cert.Leaf, cert.Issuer); err != nil {
-		return nil, fmt.Errorf("the certificate is not from this issuer: %w", err)
-	}
-	e := &Entry{
-		cache: c, cert: cert, log: c.log.With("certificate", cert.Name), fetching: wait.NewMutex(),
-		id: ocspmsg.NewCertID(crypto.SHA1, cert.Issuer, cert.Leaf.SerialNumber), responders: responders(cert.Leaf),
-	}
-	if len(e.responders) == 0 {
-		return nil, ErrNoResponder
-	}
-	e.seed()
+// Close ends the fetches under way. From then on, the cache answers only from what it has.
+func (c *Cache) Close() {
 	c.mu.Lock()
-	c.entries[e] = struct{}{}
+	c.stop()
 	c.mu.Unlock()
-	wait.Poke(c.wake)
-	return e, nil
+	c.fetches.Wait()
+	c.web.Close()
 }
 
-// Run refreshes responses and withdraws expired ones until ctx ends.
-func (c *Cache) Run(ctx context.Context) {
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	workers := make(chan struct{}, maxWorkers)
-	for ctx.Err() == nil {
-		now := c.now()
-		next := now.Add(time.Hour)
-		c.mu.Lock()
-		entries := slices.Collect(maps.Keys(c.entries))
-		c.mu.Unlock()
-		for _, e := range entries {
-			due, at := e.tick(now, len(workers) < maxWorkers)
-			next = wait.Earlier(next, at)
-			if due {
-				workers <- struct{}{}
-				wg.Go(func() {
-					if err := e.Refresh(ctx); err != nil && ctx.Err() == nil {
-						e.log.Warn("could not refresh the staple", "error", err)
-					}
-					e.release()
-					<-workers
-					wait.Poke(c.wake)
-				})
-			}
-		}
-		wait.Until(ctx, c.now, next, c.wake)
-	}
+// Counts returns the totals.
+func (c *Cache) Counts() Counts {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.counts
 }
-
-const maxWorkers = 16

@@ -2,199 +2,197 @@ package staple
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"crypto"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
-	"sync"
-	"time"
-
-	"golang.org/x/crypto/ocsp"
+	"slices"
 
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/ocspmsg"
-	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/web"
 )
 
-// Entry is the staple of one certificate.
+// ErrNoResponder means that a certificate names no OCSP responder, which is normal.
+var ErrNoResponder = errors.New("the certificate names no OCSP responder")
+
+// Certificate is what a staple is kept for.
+type Certificate struct {
+	Name, Source string // for logs and status
+	Leaf, Issuer *x509.Certificate
+	Responders   []string // tried in order; nil means those that Leaf names
+	File         string   // where to keep the response in DER; optional
+
+	// OnChange, if set, is called after the staple or the fact of revocation has changed.
+	// It must not block, or call the cache.
+	OnChange func()
+}
+
+// Entry keeps a certificate in the cache, and its file up to date.
 type Entry struct {
-	cache      *Cache
-	cert       Certificate
-	log        *slog.Logger
-	id         ocspmsg.CertID
-	responders []string
-	fetching   wait.Mutex
+	cache        *Cache
+	entry        *entry
+	name, source string
+	file         string
+	onChange     func()
 
-	mu        sync.Mutex
-	answer    *ocspmsg.Answer
-	revoked   bool
-	refreshAt time.Time
-	failures  int
-	claimed   bool
-	removed   bool
+	// Guarded by the entry's disk lock.
+	told        []byte
+	toldRevoked bool
 }
 
-// Status is an entry at one moment.
-type Status struct {
-	Response []byte // nil unless there is a valid one
-	Expires  time.Time
-	Revoked  bool
-}
-
-// Status returns the current response, if any.
-func (e *Entry) Status() Status {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	s := Status{Revoked: e.revoked}
-	if e.answer != nil && e.cache.now().Before(e.answer.Expires) {
-		s.Response, s.Expires = e.answer.DER, e.answer.Expires
+// Add starts keeping a staple. A valid response in the mirror or the file is used; an invalid file is withdrawn.
+// Add makes no request.
+func (c *Cache) Add(cert Certificate) (*Entry, error) {
+	if err := pki.CheckIssued(cert.Leaf, cert.Issuer); err != nil {
+		return nil, fmt.Errorf("the certificate is not from this issuer: %w", err)
 	}
-	return s
-}
-
-// Remove stops keeping the staple and withdraws its file.
-func (e *Entry) Remove() {
-	e.cache.mu.Lock()
-	delete(e.cache.entries, e)
-	e.cache.mu.Unlock()
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.removed, e.answer = true, nil
-	e.writeFile()
-}
-
-// Refresh asks the responders now. After an error the entry keeps what it had.
-func (e *Entry) Refresh(ctx context.Context) error {
-	if err := e.fetching.Lock(ctx); err != nil {
-		return err
+	if cert.Responders == nil {
+		cert.Responders = cert.Leaf.OCSPServer
 	}
-	defer e.fetching.Unlock()
-	defer wait.Poke(e.cache.wake)
-	var errs []error
-	for n, url := range e.responders {
-		der, err := e.cache.fetch(ctx, url, e.id, len(e.responders)-n)
+	if len(web.HTTPOnly(cert.Responders, 1)) == 0 {
+		return nil, ErrNoResponder
+	}
+	o := &Entry{cache: c, name: cert.Name, source: cert.Source, file: cert.File, onChange: cert.OnChange}
+	c.mu.Lock()
+	e := c.entryForCertificate(cert.Leaf, cert.Issuer, cert.Responders)
+	if o.entry, e.owners = e, append(e.owners, o); e.place != nil {
+		c.recent.Remove(e.place)
+		e.place = nil
+	}
+	e.issuer.added++
+	c.mu.Unlock()
+	c.seed(e)
+	if o.file != "" {
+		der, err := bounded.ReadFile(o.file, maxResponse)
 		if err == nil {
-			err = e.accept(der)
+			e.disk.Lock()
+			o.told, err = der, c.restore(e, der, origin{})
+			e.disk.Unlock()
 		}
-		if err == nil {
-			return nil
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			c.o.Logger.Warn("not using a staple that is not valid", "certificate", o.name, "file", o.file, "error", err)
 		}
-		errs = append(errs, fmt.Errorf("%s: %w", url, err))
 	}
-	now := e.cache.now()
-	e.tick(now, false)
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.failures++
-	e.refreshAt = retryTime(e.answer, e.failures, now)
-	return errors.Join(errs...)
+	c.mu.Lock()
+	e.want(crypto.SHA1)
+	c.mu.Unlock()
+	c.settle(e)
+	return o, nil
 }
 
-func (e *Entry) verify(der []byte, now time.Time) (*ocspmsg.Answer, error) {
-	a, err := ocspmsg.Verify(der, e.id, e.cert.Issuer, now)
-	switch {
-	case err != nil:
-		return nil, err
-	case a.Status == ocsp.Unknown:
-		return nil, errors.New("the responder does not know the certificate")
-	case !now.Before(a.Expires):
-		return nil, errors.New("the response has expired")
-	}
-	return a, nil
+// entryForCertificate needs the lock. The certificate itself is not kept: it is several times the size of its staple.
+func (c *Cache) entryForCertificate(leaf, issuer *x509.Certificate, responders []string) *entry {
+	e := c.entryFor(c.issuerFor(issuer), ocspmsg.NewCertID(crypto.SHA1, issuer, leaf.SerialNumber).Serial, c.o.Now())
+	e.notAfter, e.responders = leaf.NotAfter, web.HTTPOnly(slices.Concat(responders, e.responders), maxResponders)
+	return e
 }
 
-func (e *Entry) accept(der []byte) error {
-	now := e.cache.now()
-	a, err := e.verify(der, now)
-	if err != nil {
-		return err
+// update brings the file and the owner up to date. It needs the entry's disk lock.
+func (o *Entry) update(staple []byte, revoked bool) (err error) {
+	changed := !bytes.Equal(staple, o.told) || revoked != o.toldRevoked
+	if o.file != "" {
+		if onDisk, bad := bounded.ReadFile(o.file, maxResponse); !bytes.Equal(onDisk, staple) || staple == nil && !errors.Is(bad, fs.ErrNotExist) {
+			err = o.cache.writeFile(o.file, staple)
+			changed = changed || err == nil
+			// On a full disk the old staple may stay while it is true and valid, but no longer.
+			if _, invalid := o.entry.verify(onDisk, crypto.SHA1, o.cache.o.Now()); err != nil && (invalid != nil || revoked) {
+				_ = o.cache.writeFile(o.file, nil)
+			}
+		}
 	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	switch revoked := a.Status == ocsp.Revoked; {
-	case e.removed:
-		return nil
-	case e.revoked && !revoked:
-		return errors.New(`the responder says "good" after "revoked"`)
-	case e.answer != nil && revoked == e.revoked && a.ThisUpdate.Before(e.answer.ThisUpdate):
-		return errors.New("the response is older than the one we have")
+	if o.told, o.toldRevoked = staple, revoked; changed && o.onChange != nil {
+		o.onChange()
 	}
-	e.failures, e.refreshAt = 0, refreshTime(a, now)
-	if e.answer == nil || !bytes.Equal(e.answer.DER, der) {
-		e.log.Info("fetched an OCSP response", "revoked", a.Status == ocsp.Revoked, "expires", a.Expires)
-		e.set(a)
+	return err
+}
+
+// Status returns the entry as it is now.
+func (o *Entry) Status() Status {
+	o.cache.mu.Lock()
+	defer o.cache.mu.Unlock()
+	return o.entry.status(o, o.cache.o.Now())
+}
+
+// Staple returns the response to staple, or nil if there is no valid one.
+func (o *Entry) Staple() []byte {
+	o.cache.mu.Lock()
+	defer o.cache.mu.Unlock()
+	if v := o.entry.best(crypto.SHA1, o.cache.o.Now()); v != nil {
+		return v.held.DER
 	}
 	return nil
 }
 
-func (e *Entry) set(a *ocspmsg.Answer) {
-	e.answer, e.revoked = a, e.revoked || a != nil && a.Status == ocsp.Revoked
-	e.writeFile()
-	if e.cert.OnChange != nil {
-		e.cert.OnChange()
-	}
-}
-
-// tick withdraws an expired response, claims the entry for a worker if it is due and one is free,
-// and says when to come back.
-func (e *Entry) tick(now time.Time, workerFree bool) (claimed bool, next time.Time) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.answer != nil && !now.Before(e.answer.Expires) {
-		e.log.Warn("withdrew the staple, which has expired")
-		e.set(nil)
-	}
-	next = now.Add(time.Hour)
-	if e.answer != nil {
-		next = e.answer.Expires
-	}
-	switch {
-	case e.claimed || e.removed || now.After(e.cert.Leaf.NotAfter):
-	case e.refreshAt.After(now):
-		next = wait.Earlier(next, e.refreshAt)
-	case workerFree:
-		e.claimed, claimed = true, true
-	}
-	return claimed, next
-}
-
-func (e *Entry) release() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.claimed = false
-}
-
-func (e *Entry) seed() {
-	if e.cert.File == "" {
-		return
-	}
-	der, err := bounded.ReadFile(e.cert.File, maxResponse)
-	if errors.Is(err, fs.ErrNotExist) {
-		return
-	}
-	if err == nil {
-		e.answer, err = e.verify(der, e.cache.now())
-	}
-	if err != nil {
-		e.log.Warn("withdrew a staple that is not valid", "file", e.cert.File, "error", err)
-		e.writeFile()
-		return
-	}
-	e.revoked, e.refreshAt = e.answer.Status == ocsp.Revoked, refreshTime(e.answer, e.answer.ThisUpdate)
-}
-
-func (e *Entry) writeFile() {
+// Refresh asks the responders now. After an error the entry keeps what it had.
+// If ctx ends first, the asking goes on.
+func (o *Entry) Refresh(ctx context.Context) error {
+	c, e := o.cache, o.entry
 	var err error
-	switch {
-	case e.cert.File == "":
-	case e.answer == nil:
-		err = durable.Remove(e.cert.File)
-	default:
-		err = durable.WriteFile(e.cert.File, e.answer.DER, 0o644)
+	for _, hash := range []crypto.Hash{crypto.SHA1, crypto.SHA256} {
+		c.mu.Lock()
+		v := e.find(hash)
+		if v == nil || e.dropped || e.expired(c.o.Now()) {
+			c.mu.Unlock()
+			break
+		}
+		f := c.start(e, v, "", nil)
+		c.mu.Unlock()
+		failed := f.wait(ctx)
+		if err = cmp.Or(err, failed); failed == nil || ctx.Err() != nil {
+			return failed
+		}
 	}
-	if err != nil {
-		e.log.Error("could not update the staple's file", "error", err)
+	return err
+}
+
+// Sync puts the file right if somebody has changed it, and fails if it cannot be written.
+func (o *Entry) Sync() error {
+	o.entry.disk.Lock()
+	defer o.entry.disk.Unlock()
+	o.cache.mu.Lock()
+	owned := slices.Contains(o.entry.owners, o)
+	o.cache.mu.Unlock()
+	if !owned {
+		return nil
+	}
+	return o.update(o.Staple(), o.toldRevoked)
+}
+
+// MarkRevoked tells the cache what the caller knows from elsewhere, so that it serves no "good" any more.
+func (o *Entry) MarkRevoked() {
+	c, e := o.cache, o.entry
+	c.mu.Lock()
+	if e.revocation() == nil {
+		e.issuer.revoked[e.serial] = &revocation{until: e.notAfter}
+		c.dropContradicted(e)
+	}
+	c.mu.Unlock()
+	c.settle(e)
+}
+
+// Remove stops keeping the staple, and withdraws its file. The mirror keeps its copy until that expires.
+func (o *Entry) Remove() {
+	c, e := o.cache, o.entry
+	e.disk.Lock()
+	defer e.disk.Unlock()
+	c.mu.Lock()
+	i := slices.Index(e.owners, o)
+	if i >= 0 {
+		e.issuer.added--
+		if e.owners = slices.Delete(e.owners, i, i+1); len(e.owners) == 0 {
+			c.drop(e)
+		}
+	}
+	c.mu.Unlock()
+	if i < 0 {
+		return
+	}
+	if err := o.update(nil, o.toldRevoked); err != nil {
+		c.o.Logger.Error("could not withdraw a staple", "certificate", o.name, "error", err)
 	}
 }

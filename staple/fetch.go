@@ -3,75 +3,236 @@ package staple
 import (
 	"bytes"
 	"context"
+	"crypto"
+	"crypto/rand"
 	"crypto/x509"
 	"encoding/base64"
+	"errors"
+	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
 	"time"
 
+	"golang.org/x/crypto/ocsp"
+
 	"github.com/certloop/certloop/internal/ocspmsg"
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/web"
 )
 
 const (
-	fetchTimeout  = 10 * time.Second
 	maxResponse   = 256 << 10
-	maxResponders = 4
+	maxResponders = 8
 	maxGetURL     = 255 // RFC 5019, section 5
+	nonceSize     = 32
 )
 
-func newClient() *web.Client {
-	c := web.NewClient(nil, fetchTimeout, maxResponse)
-	c.HTTP.CheckRedirect = nil // responses are signed, and requests carry no secret
-	return c
+// fetch is one round of asking an entry's responders. All who need its result share it.
+type fetch struct {
+	done chan struct{}
+	err  error
 }
 
-func responders(leaf *x509.Certificate) []string {
-	var urls []string
-	for _, raw := range leaf.OCSPServer {
-		if u, err := url.Parse(raw); err == nil && (u.Scheme == "http" || u.Scheme == "https") && len(urls) < maxResponders {
-			urls = append(urls, raw)
-		}
+func (f *fetch) wait(ctx context.Context) error {
+	select {
+	case <-f.done:
+		return f.err
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
-	return urls
 }
 
-// fetch asks one responder, and leaves the others that are still to be tried their share of ctx's time.
-func (c *Cache) fetch(ctx context.Context, responder string, id ocspmsg.CertID, toTry int) ([]byte, error) {
-	if deadline, ok := ctx.Deadline(); ok {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, time.Until(deadline)/time.Duration(toTry))
-		defer cancel()
+// question is what a fetch takes with it from under the lock.
+type question struct {
+	entry      *entry
+	hash       crypto.Hash
+	responders []string
+	have       []byte // the response that haveFrom is about
+	haveFrom   origin
+	insist     bool   // HTTP caches on the way must not answer
+	via        string // the responders that the request has come through
+	delegate   bool
+}
+
+// start returns the variant's fetch, and begins one if none is under way. It needs the lock.
+// finished, if set, is called with the lock held at the end of a fetch that this call began.
+func (c *Cache) start(e *entry, v *variant, via string, finished func()) *fetch {
+	if v.fetch != nil {
+		return v.fetch
 	}
-	der := ocspmsg.Request{ID: id}.Encode()
-	get := strings.TrimSuffix(responder, "/") + "/" + url.QueryEscape(base64.StdEncoding.EncodeToString(der))
-	if len(get) <= maxGetURL {
-		reply, err := c.send(ctx, http.MethodGet, get, nil)
-		if err != nil {
-			return nil, err
+	f := &fetch{done: make(chan struct{})}
+	if f.err = c.ctx.Err(); f.err != nil {
+		if close(f.done); finished != nil {
+			finished()
 		}
-		if reply.OK() {
-			return reply.Body, nil
+		v.refreshAt = c.o.Now().Add(lastRetry)
+		return f
+	}
+	q := question{entry: e, hash: v.hash, responders: e.responders, insist: v.failures > 0, via: via, delegate: e.delegate}
+	if v.valid(c.o.Now()) && !c.o.Nonce {
+		q.have, q.haveFrom = v.held.DER, v.held.origin
+	}
+	v.fetch = f
+	c.reschedule(e)
+	c.fetches.Go(func() {
+		f.err = c.askEach(q, v)
+		c.mu.Lock()
+		c.conclude(e, v, f.err)
+		if v.fetch = nil; finished != nil {
+			finished()
+		}
+		c.mu.Unlock()
+		c.settle(e)
+		close(f.done)
+	})
+	return f
+}
+
+// askEach stops at the first responder whose answer is accepted.
+func (c *Cache) askEach(q question, v *variant) error {
+	if len(q.responders) == 0 {
+		return ErrNoResponder
+	}
+	var errs []error
+	for _, responder := range q.responders {
+		a, from, err := c.ask(q, responder)
+		if err == nil {
+			c.mu.Lock()
+			err = c.accept(q.entry, v, a, from, c.o.Now())
+			c.mu.Unlock()
+		}
+		if err == nil {
+			return nil
+		}
+		errs = append(errs, fmt.Errorf("%s: %w", responder, err))
+	}
+	return errors.Join(errs...)
+}
+
+// conclude works out what follows a fetch. It needs the lock.
+func (c *Cache) conclude(e *entry, v *variant, err error) {
+	now := c.o.Now()
+	if err == nil {
+		c.counts.Fetched++
+		if e.place != nil && e.used.After(now.Add(-time.Minute)) {
+			c.touch(e, now)
+		}
+		return
+	}
+	c.counts.Failures++
+	v.failures, v.err, v.refusal = v.failures+1, err, refusalIn(err)
+	v.refreshAt = retryTime(v, len(e.owners) > 0, now)
+	if len(e.owners) == 0 {
+		return
+	}
+	// Some responders no longer know SHA-1 (RFC 9919).
+	if v.hash == crypto.SHA1 && v.refusal != ocsp.Success && !errors.Is(err, ErrUnknown) && e.best(v.hash, now) == nil {
+		e.want(crypto.SHA256)
+	}
+	if c.ctx.Err() == nil && (v.hash == crypto.SHA1 || v.held != nil) && (v.held != nil || e.best(v.hash, now) == nil) {
+		c.o.Logger.Warn("could not refresh the staple", "certificate", e.owners[0].name, "retry", v.refreshAt.Round(time.Second), "error", err)
+	}
+}
+
+// refusalIn returns the status to pass on if every responder said no, and Success if one may yet say yes.
+func refusalIn(err error) ocsp.ResponseStatus {
+	status := ocsp.Success
+	if joined, ok := err.(interface{ Unwrap() []error }); ok {
+		for _, each := range joined.Unwrap() {
+			refused, _ := errors.AsType[ocsp.ResponseError](each)
+			switch {
+			case refused.Status == ocsp.SignatureRequired:
+				status = ocsp.SignatureRequired
+			case refused.Status == ocsp.Unauthorized || refused.Status == ocsp.Malformed || errors.Is(each, ErrUnknown):
+				status = ocsp.Unauthorized
+			default:
+				return ocsp.Success
+			}
 		}
 	}
-	reply, err := c.send(ctx, http.MethodPost, responder, der)
+	return status
+}
+
+func (c *Cache) ask(q question, responder string) (*ocspmsg.Answer, origin, error) {
+	req := ocspmsg.Request{ID: q.entry.id(q.hash)}
+	if c.o.Nonce {
+		req.Nonce = make([]byte, nonceSize)
+		rand.Read(req.Nonce)
+	}
+	reply, err := c.send(q, responder, req.Encode())
+	if err != nil {
+		return nil, origin{}, err
+	}
+	now, der, from := c.o.Now(), reply.Body, origin{Responder: responder, ETag: reply.Header.Get("ETag")}
+	if reply.Status == http.StatusNotModified {
+		der, from.ETag = q.have, q.haveFrom.ETag
+	}
+	if maxAge, ok := reply.MaxAge(); ok {
+		from.StaleAt = now.Add(max(maxAge, c.o.MinMaxAge))
+	}
+	a, err := q.entry.verify(der, q.hash, now)
+	switch {
+	case err != nil:
+	case req.Nonce != nil && a.Nonce != nil && !bytes.Equal(a.Nonce, req.Nonce):
+		err = errors.New("the response has another request's nonce")
+	case a.Delegate != nil && !q.delegate && a.Status != ocsp.Revoked:
+		err = c.checkDelegate(q.entry, a.Delegate)
+	}
+	return a, from, err
+}
+
+// send uses GET where the request fits, and POST otherwise or if the responder does not take GET.
+func (c *Cache) send(q question, responder string, der []byte) (*web.Reply, error) {
+	header := http.Header{"Via": {strings.TrimPrefix(q.via+", 1.1 "+c.id, ", ")}}
+	if q.insist {
+		header.Set("Cache-Control", "no-cache")
+	}
+	if get := strings.TrimSuffix(responder, "/") + "/" + url.QueryEscape(base64.StdEncoding.EncodeToString(der)); len(get) <= maxGetURL {
+		conditional := header.Clone()
+		if q.haveFrom.Responder == responder && q.haveFrom.ETag != "" {
+			conditional.Set("If-None-Match", q.haveFrom.ETag)
+		}
+		reply, err := c.web.Get(c.ctx, get, conditional)
+		p, _ := errors.AsType[*web.Problem](err)
+		refusesGet := p != nil && (p.Status/100 == 4 && p.Status != http.StatusTooManyRequests || p.Status == http.StatusNotImplemented) ||
+			err == nil && bytes.Equal(reply.Body, ocsp.MalformedRequestErrorResponse)
+		if !refusesGet {
+			return reply, err
+		}
+	}
+	req, err := http.NewRequestWithContext(c.ctx, http.MethodPost, responder, bytes.NewReader(der))
 	if err != nil {
 		return nil, err
 	}
-	if !reply.OK() {
+	req.Header = header
+	req.Header.Set("Content-Type", "application/ocsp-request")
+	req.Header["Idempotency-Key"] = nil // lets net/http repeat it on a connection that the server had closed
+	reply, err := c.web.Do(c.ctx, req)
+	if err == nil && !reply.OK() {
 		return nil, reply.Problem()
 	}
-	return reply.Body, nil
+	return reply, err
 }
 
-func (c *Cache) send(ctx context.Context, method, url string, body []byte) (*web.Reply, error) {
-	req, err := http.NewRequestWithContext(ctx, method, url, bytes.NewReader(body))
-	if err != nil {
-		return nil, err
+// checkDelegate refuses a signer that is known to be revoked (RFC 6960, section 4.2.2.2.1).
+func (c *Cache) checkDelegate(about *entry, delegate *x509.Certificate) error {
+	issuer := about.issuer.cert
+	serial := ocspmsg.NewCertID(crypto.SHA1, issuer, delegate.SerialNumber).Serial
+	if len(delegate.OCSPServer) > 0 && serial != about.serial {
+		ctx, cancel := context.WithTimeout(c.ctx, c.o.Timeout)
+		defer cancel()
+		// Only a "revoked" can come of it: a delegate's word that it is good itself is worth nothing.
+		_, _ = c.query(ctx, delegate, issuer, true)
 	}
-	if body != nil {
-		req.Header.Set("Content-Type", "application/ocsp-request")
+	c.mu.Lock()
+	revoked := about.issuer.revoked[serial] != nil
+	c.mu.Unlock()
+	if revoked {
+		return fmt.Errorf("the response's signer, serial %s, is revoked", pki.Serial(delegate))
 	}
-	return c.web.Do(ctx, req)
+	if c.o.CheckDelegate != nil {
+		return c.o.CheckDelegate(c.ctx, delegate, issuer)
+	}
+	return nil
 }

@@ -3,7 +3,9 @@ package state
 import (
 	"crypto"
 	"crypto/sha256"
+	"errors"
 	"fmt"
+	"io/fs"
 	"net/url"
 	"path/filepath"
 	"strings"
@@ -78,11 +80,25 @@ func (a *Account) SaveKey(key crypto.Signer) error { return a.dir.writeKey(a.key
 // Forget drops the registration and keeps the key.
 func (a *Account) Forget() error { return a.dir.remove(a.registrationFile()) }
 
-// Retire drops the registration and sets the key aside under a dated name.
-func (a *Account) Retire(now time.Time) error {
+func (a *Account) nextKeyFile() string { return filepath.Join(a.root, "next-key.pem") }
+
+// NextKey returns the key that is to take the account key's place, or nil. The CA may know it already.
+func (a *Account) NextKey() (crypto.Signer, error) { return readKey(a.nextKeyFile(), a.keyHint()) }
+
+// SaveNextKey stores that key.
+func (a *Account) SaveNextKey(key crypto.Signer) error { return a.dir.writeKey(a.nextKeyFile(), key) }
+
+// Promote makes the next key the account key, and sets any old one aside under a dated name.
+// It drops the registration, which the new key recovers.
+func (a *Account) Promote(now time.Time) error {
 	if err := a.Forget(); err != nil {
 		return err
 	}
-	name := "retired-" + now.UTC().Format("20060102T150405.000000000Z") + ".pem"
-	return a.dir.change(func() error { return durable.Rename(a.keyFile(), filepath.Join(a.root, name)) })
+	retired := filepath.Join(a.root, "retired-"+now.UTC().Format("20060102T150405.000000000Z")+".pem")
+	return a.dir.change(func() error {
+		if err := durable.Rename(a.keyFile(), retired); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return durable.Rename(a.nextKeyFile(), a.keyFile())
+	})
 }

@@ -69,6 +69,7 @@ type Order struct {
 	URL       string    `json:"url"`
 	For       string    `json:"for"` // a digest of the names, key type and profile
 	Placed    time.Time `json:"placed"`
+	Sent      bool      `json:"sent,omitempty"`      // the CA may have our CSR
 	Finalized bool      `json:"finalized,omitempty"` // the CA is known to have accepted our CSR
 }
 
@@ -80,13 +81,17 @@ type Failure struct {
 	CARetryAt time.Time `json:"ca_retry_at,omitzero"` // the CA's own Retry-After
 	Outages   int       `json:"outages,omitempty"`    // failures that spend no rate limit
 	Refusals  int       `json:"refusals,omitempty"`   // failures that do
+	Local     bool      `json:"local,omitempty"`      // it is not the CA's, so another CA would not help
 	Settings  string    `json:"settings"`             // a digest of the configuration that failed
 }
 
-// Token is the TXT value that proves control of a domain, given without any "*.".
+// Token is the answer to one challenge.
 type Token struct {
-	Domain string `json:"domain"`
-	Value  string `json:"value"`
+	Type             string `json:"type"`           // such as "dns-01"
+	Domain           string `json:"domain"`         // without any "*."
+	Name             string `json:"name,omitempty"` // of the TXT record, for the DNS types
+	Value            string `json:"value"`          // the key authorization's digest, which is that record's value
+	KeyAuthorization string `json:"key_authorization"`
 }
 
 // Advice is the CA's renewal information (RFC 9773) for the live certificate.
@@ -126,18 +131,30 @@ func (c *Certificate) SaveNextKey(key crypto.Signer) error {
 // DropNextKey deletes the key for the order in flight.
 func (c *Certificate) DropNextKey() error { return c.dir.remove(c.path("next-key.pem")) }
 
-// Deployment says which certificate the servers were last told about.
+// Deployment is what others have been told about the certificate.
 type Deployment struct {
-	Serial string `json:"serial"`
-	Error  string `json:"error,omitempty"` // why telling them about a later one failed
+	Targets      map[string]Delivery `json:"targets,omitempty"`  // servers, by name
+	Notified     map[string]string   `json:"notified,omitempty"` // what each kind of event was last sent about
+	FailingSince time.Time           `json:"failing_since,omitzero"`
 }
 
-func (d *Deployment) complete() bool { return d.Serial != "" || d.Error != "" }
+// Delivery is what one server has loaded.
+type Delivery struct {
+	Serial string `json:"serial,omitempty"` // empty while it must load everything again
+	Staple string `json:"staple,omitempty"` // a digest
+	Error  string `json:"error,omitempty"`  // why telling it about something later failed
+}
+
+func (d *Deployment) complete() bool { return d.Targets != nil && d.Notified != nil }
 
 // Deployment reads the deployment.
 func (c *Certificate) Deployment() (Deployment, error) {
-	var d Deployment
-	_, err := readJSON(c.path("deployment.json"), &d, rebuildHint)
+	return readDeployment(c.path("deployment.json"))
+}
+
+func readDeployment(path string) (Deployment, error) {
+	d := Deployment{Targets: map[string]Delivery{}, Notified: map[string]string{}}
+	_, err := readJSON(path, &d, rebuildHint)
 	return d, err
 }
 

@@ -1,6 +1,10 @@
 package state
 
-import "time"
+import (
+	"crypto/sha256"
+	"fmt"
+	"time"
+)
 
 // Installation is the device's identity at its token service.
 type Installation struct {
@@ -49,4 +53,17 @@ func (d *Dir) SaveClockOffset(offset time.Duration) error {
 		return d.remove(d.path("clock.json"))
 	}
 	return d.writeJSON(d.path("clock.json"), &clock{new(int64(offset / time.Second))})
+}
+
+// Bundle returns what the readers of the CRL bundle at path were last told.
+func (d *Dir) Bundle(path string) (Deployment, error) { return readDeployment(d.bundleFile(path)) }
+
+// SaveBundle replaces that.
+func (d *Dir) SaveBundle(path string, told Deployment) error {
+	return d.writeJSON(d.bundleFile(path), &told)
+}
+
+func (d *Dir) bundleFile(path string) string {
+	sum := sha256.Sum256([]byte(path))
+	return d.path("bundles", fmt.Sprintf("%x.json", sum[:8]))
 }

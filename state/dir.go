@@ -78,8 +78,51 @@ func (d *Dir) Close() error {
 	if d.lock == nil {
 		return nil
 	}
+	if d.lock.Locked() {
+		d.handBack()
+	}
 	return d.lock.Close()
 }
+
+// handBack gives what root has written to the user who owns the directory, whose next run could not read it.
+func (d *Dir) handBack() {
+	root, err := os.OpenRoot(d.root)
+	if err != nil {
+		return
+	}
+	defer root.Close()
+	uid, gid := durable.OwnerOf(root.Lstat("format"))
+	if os.Geteuid() != 0 || uid <= 0 {
+		return
+	}
+	// What fails here shows in that run's error, with the file's name.
+	_ = fs.WalkDir(root.FS(), ".", func(path string, _ fs.DirEntry, _ error) error {
+		if owner, _ := durable.OwnerOf(root.Lstat(path)); owner == 0 && path != "." {
+			_ = root.Lchown(path, uid, gid)
+		}
+		return nil
+	})
+}
+
+// Staples is the folder for the staples of certificates that are not the agent's own.
+func (d *Dir) Staples() string { return d.path("staples") }
+
+// StaplesPending reports whether the command for changed staples still has to succeed.
+func (d *Dir) StaplesPending() bool {
+	_, err := os.Lstat(d.path("staples-pending"))
+	return err == nil
+}
+
+// SetStaplesPending records that.
+func (d *Dir) SetStaplesPending(pending bool) error {
+	if pending {
+		return d.write(d.path("staples-pending"), nil, publicFile)
+	}
+	return d.remove(d.path("staples-pending"))
+}
+
+// Cache is a folder for what can be fetched again.
+func (d *Dir) Cache(name string) string { return d.path("cache", name) }
 
 // ControlSocket is where the running agent takes commands. Only its own user can reach it.
 func (d *Dir) ControlSocket() string { return d.path("run", "control") }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/wait"
 )
 
 const earlierGenerations = 3
@@ -30,17 +31,24 @@ type Generation struct {
 
 // Origin says how a generation was ordered.
 type Origin struct {
-	Directory string    `json:"directory"`
-	Order     string    `json:"order"`
-	Profile   string    `json:"profile,omitempty"`
-	Ordered   time.Time `json:"ordered"`
-	Early     int       `json:"early,omitempty"` // how many forerunners in a row the CA had replaced while still young
+	Directory  string    `json:"directory"`
+	Order      string    `json:"order"`
+	Profile    string    `json:"profile,omitempty"`
+	Ordered    time.Time `json:"ordered"`
+	MustStaple bool      `json:"must_staple,omitempty"`   // as asked for
+	Revoked    string    `json:"after_revoked,omitempty"` // the serial of its forerunner, if that was revoked
+	Early      int       `json:"early,omitempty"`         // how many forerunners in a row the CA had replaced while still young
 }
 
 func (o *Origin) complete() bool { return o.Directory != "" && o.Order != "" }
 
 // Leaf is the certificate itself.
 func (g *Generation) Leaf() *x509.Certificate { return g.Chain[0] }
+
+// Expires is when clients stop accepting it: when it or its issuer expires.
+func (g *Generation) Expires() time.Time {
+	return wait.Earlier(g.Chain[0].NotAfter, g.Chain[1].NotAfter)
+}
 
 // StapleFile is where the generation's OCSP response belongs.
 func (g *Generation) StapleFile() string { return filepath.Join(g.Dir, "ocsp.der") }
@@ -181,10 +189,27 @@ func (c *Certificate) Switch(g *Generation) error {
 	return nil
 }
 
-// MarkRevoked records that g is revoked, and withdraws its staple.
-func (c *Certificate) MarkRevoked(g *Generation, now time.Time) error {
-	mark := c.dir.write(filepath.Join(g.Dir, "revoked"), []byte(now.UTC().Format(time.RFC3339)+"\n"), publicFile)
-	return errors.Join(mark, c.dir.remove(g.StapleFile()))
+// Since returns the kept generations from the one with this serial on, oldest first, or none if it is not kept.
+func (c *Certificate) Since(serial string) (found []*Generation, err error) {
+	numbers, err := c.generations()
+	for _, n := range numbers {
+		if g, err := readGeneration(c.generationDir(n), ""); err == nil && (found != nil || pki.Serial(g.Leaf()) == serial) {
+			found = append(found, g)
+		}
+	}
+	return found, err
+}
+
+// MarkRevoked records that g is revoked, in an empty file that fits on a full disk, and withdraws its staple.
+// After a key compromise it also drops the next key, which may have been lost with the other.
+func (c *Certificate) MarkRevoked(g *Generation, compromised bool) error {
+	err := c.dir.remove(g.StapleFile())
+	if compromised {
+		if err := c.DropNextKey(); err != nil {
+			return err
+		}
+	}
+	return errors.Join(err, c.dir.write(filepath.Join(g.Dir, "revoked"), nil, publicFile))
 }
 
 func (c *Certificate) generationDir(n int) string {

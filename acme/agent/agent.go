@@ -1,43 +1,58 @@
 // Package agent keeps a device's certificates issued, stapled, deployed and unrevoked.
 // Each certificate has a loop of its own, so one that fails never delays another.
+//
+// A Go server embeds it with New, Run and TLSConfig. The certloop command is little more than that.
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
+	"path/filepath"
 	"sync"
+	"syscall"
+	"time"
 
 	"github.com/certloop/certloop/acme"
-	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/staplefiles"
+	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/staple"
+	"github.com/certloop/certloop/staple/crl"
+	"github.com/certloop/certloop/staple/revocation"
 	"github.com/certloop/certloop/state"
 )
 
 // Agent holds a state directory's lock. Its methods are safe for concurrent use.
 type Agent struct {
-	log     *slog.Logger
-	dir     *state.Dir
-	issuer  *acme.Issuer
-	tokens  *tokenService
-	staples *staple.Cache
-	keepers []*keeper
+	o        Options
+	log      *slog.Logger
+	readOnly bool
+
+	dir        *state.Dir
+	issuer     *acme.Issuer
+	tokens     *tokenService // nil without one
+	staples    *staple.Cache
+	crls       *crl.Cache
+	storedCRLs *crl.Cache // for Status, which must not wait for a download
+	files      *staplefiles.Follower
+	keepers    []*keeper
+
+	staplesChanged chan struct{}
 }
 
-// New locks the state directory, and creates it if need be. It makes no request.
+// New locks the state directory, creating it if need be, and loads what is there. It makes no request.
 // If another process has the lock, the error is state.ErrLocked.
-func New(o Options) (*Agent, error) { return open(o, state.Open) }
+func New(o Options) (*Agent, error) { return open(o, false) }
 
-func open(o Options, openDir func(string) (*state.Dir, error)) (_ *Agent, err error) {
+func open(o Options, readOnly bool) (_ *Agent, err error) {
 	if err := o.check(); err != nil {
 		return nil, err
 	}
-	a := &Agent{log: o.Logger}
-	if a.log == nil {
-		a.log = slog.New(slog.DiscardHandler)
-	}
-	if a.dir, err = openDir(o.StateDir); err != nil {
+	a := &Agent{o: o, log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), readOnly: readOnly, staplesChanged: make(chan struct{}, 1)}
+	if err := a.openState(); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -53,103 +68,124 @@ func open(o Options, openDir func(string) (*state.Dir, error)) (_ *Agent, err er
 			return nil, err
 		}
 	}
-	a.staples = staple.New(staple.Options{Logger: a.log, Now: a.issuer.Now})
+	a.openCaches()
 	for _, c := range o.Certificates {
 		k, err := a.newKeeper(c)
 		if err != nil {
 			return nil, err
 		}
+		k.followLive()
 		a.keepers = append(a.keepers, k)
 	}
 	return a, nil
 }
 
+func (a *Agent) openState() (err error) {
+	if a.readOnly {
+		a.dir, err = state.Inspect(a.o.StateDir)
+		return err
+	}
+	a.dir, err = state.Open(a.o.StateDir)
+	// Staples can be served from memory. Certificates cannot be had without a place for their keys.
+	if _, disk := errors.AsType[syscall.Errno](err); disk && len(a.o.Certificates) == 0 {
+		a.log.Error("cannot write the state directory; going on without", "error", err)
+		a.dir, err = state.Inspect(a.o.StateDir)
+	}
+	return err
+}
+
+func (a *Agent) openCaches() {
+	crls := a.o.CRLs
+	crls.Logger, crls.Now, crls.Offline = a.log, a.now, a.readOnly
+	if crls.Store == nil {
+		crls.Store = crl.FileStore{Dir: a.dir.Cache("crl"), MaxBytes: crls.MaxBytes}
+	}
+	a.crls = crl.New(crls)
+	crls.Offline = true
+	a.storedCRLs = crl.New(crls)
+
+	staples := a.o.Staples
+	staples.Dir, staples.ReadOnly, staples.Logger, staples.Now = a.dir.Cache("ocsp"), a.readOnly, a.log, a.now
+	staples.CheckDelegate = revocation.DelegateCheck(a.crls)
+	a.staples = staple.New(staples)
+	a.files = staplefiles.New(staplefiles.Options{
+		Sources: a.o.StapleSources, Cache: a.staples, Upstreams: staples.Upstreams, ReadOnly: a.readOnly, Logger: a.log,
+		OutputDir: a.dir.Staples(), IssuerDir: a.dir.Cache("issuers"), Skip: filepath.Dir(a.dir.Staples()),
+		OnChange: func() { wait.Poke(a.staplesChanged) },
+	})
+}
+
+func (a *Agent) now() time.Time { return a.issuer.Now() }
+
 // Close releases the state directory. Other calls must have returned.
 func (a *Agent) Close() error {
-	a.issuer.Close()
+	for _, c := range a.o.Certificates {
+		if closer, ok := c.Publisher.(io.Closer); ok && !a.readOnly {
+			_ = closer.Close()
+		}
+	}
 	if a.tokens != nil {
 		a.tokens.client.Close()
 	}
+	a.issuer.Close()
+	a.files.Close()
 	a.staples.Close()
+	a.crls.Close()
 	return a.dir.Close()
 }
 
-// Run keeps the certificates until ctx ends. Failures are logged and retried.
+// Staples is the staple cache, which is also a caching OCSP responder.
+func (a *Agent) Staples() *staple.Cache { return a.staples }
+
+// Run keeps everything until ctx ends. Failures are logged and retried.
 func (a *Agent) Run(ctx context.Context) {
 	var wg sync.WaitGroup
+	defer wg.Wait()
 	wg.Go(func() { a.staples.Run(ctx) })
+	wg.Go(func() { a.crls.Run(ctx) })
+	if s := a.o.StapleSources; len(s.Files)+len(s.Watch) > 0 || s.Issuers != "" {
+		wg.Go(func() { a.files.Run(ctx) })
+		wg.Go(func() { a.followStaples(ctx) })
+	}
 	if a.tokens != nil {
 		wg.Go(func() { a.tokens.keepAddresses(ctx) })
+	}
+	for _, b := range a.o.Bundles {
+		wg.Go(func() { a.keepBundle(ctx, b) })
 	}
 	for _, k := range a.keepers {
 		wg.Go(func() { k.run(ctx) })
 	}
-	wg.Wait()
+	wg.Go(func() { a.watchOutputs(ctx) })
 }
 
-// RunOnce does what is due. It returns nil only if every certificate is then valid and deployed.
+// RunOnce does what is due. It cannot know when it will run next, so it also asks for fresh staples and CRLs.
+// It returns nil only if every certificate is then valid and deployed, and every staple and bundle in place.
 func (a *Agent) RunOnce(ctx context.Context) error {
-	errs := make([]error, len(a.keepers))
-	var wg sync.WaitGroup
-	for n, k := range a.keepers {
-		wg.Go(func() { errs[n] = k.exclusively(ctx, k.once) })
+	start := a.now()
+	var tasks []func(context.Context) error
+	for _, k := range a.keepers {
+		tasks = append(tasks, func(ctx context.Context) error {
+			return k.exclusively(ctx, func(ctx context.Context) error { return k.once(ctx, start) })
+		})
 	}
-	var addresses error
+	for _, b := range a.o.Bundles {
+		tasks = append(tasks, func(ctx context.Context) error {
+			_, err := a.tendBundle(ctx, b, start, new(notifier))
+			return err
+		})
+	}
 	if a.tokens != nil {
-		addresses = a.tokens.sendAddresses(ctx, true)
+		tasks = append(tasks, func(ctx context.Context) error { return a.tokens.sendAddresses(ctx, true) })
+	}
+	tasks = append(tasks, a.staplesOnce)
+	errs := make([]error, len(tasks))
+	var wg sync.WaitGroup
+	for n, task := range tasks {
+		wg.Go(func() { errs[n] = task(ctx) })
 	}
 	wg.Wait()
-	return errors.Join(append(errs, addresses)...)
-}
-
-// Renew replaces a certificate now, and deploys it. It overrides the agent's own back-off, but not the CA's.
-func (a *Agent) Renew(ctx context.Context, name string) error {
-	k := a.keeper(name)
-	if k == nil {
-		return fmt.Errorf("no certificate is named %q", name)
-	}
-	defer k.poke()
-	return k.exclusively(ctx, k.renew)
-}
-
-// Revoke revokes a certificate and, if it is still configured, replaces it under a new key. The reason is one
-// of unspecified, keyCompromise, affiliationChanged, superseded and cessationOfOperation.
-func (a *Agent) Revoke(ctx context.Context, name, reason string) error {
-	code, err := pki.ParseReason(reason)
-	if err != nil {
-		return err
-	}
-	k := a.keeper(name)
-	if k == nil {
-		return about(name, a.issuer.Revoke(ctx, name, code))
-	}
-	defer k.poke()
-	return k.exclusively(ctx, func(ctx context.Context) error {
-		if err := a.issuer.Revoke(ctx, name, code); err != nil {
-			return err
-		}
-		if err := k.renew(ctx); err != nil {
-			return fmt.Errorf("revoked, but its replacement is not in place: %w", err)
-		}
-		return nil
-	})
-}
-
-// RotateSecret replaces the device's secret at the token service. If it is cut short, the next contact finishes it.
-func (a *Agent) RotateSecret(ctx context.Context) error {
-	if a.tokens == nil {
-		return errors.New("no token service is configured")
-	}
-	return a.tokens.rotate(ctx)
-}
-
-func (a *Agent) keeper(name string) *keeper {
-	for _, k := range a.keepers {
-		if k.Name == name {
-			return k
-		}
-	}
-	return nil
+	return errors.Join(errs...)
 }
 
 func about(name string, err error) error {

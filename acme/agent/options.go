@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"context"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -11,75 +12,113 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/internal/bundle"
+	"github.com/certloop/certloop/internal/command"
+	"github.com/certloop/certloop/internal/deploy"
+	"github.com/certloop/certloop/internal/staplefiles"
+	"github.com/certloop/certloop/staple"
+	"github.com/certloop/certloop/staple/crl"
 	"github.com/certloop/certloop/state"
 )
 
 // InstallationName stands, at the end of a domain, for the name that the token service gave this device.
 const InstallationName = "{installation}"
 
-// Options configure an Agent.
+// Options configure an Agent. Only StateDir is always needed. docs/configuration.md explains the matching settings.
 type Options struct {
 	StateDir     string
 	CAs          []acme.CA // tried in order
 	TokenService TokenService
 	Certificates []Certificate
-	Logger       *slog.Logger // nil discards
+
+	// The agent sets these two caches' folders, loggers and clocks.
+	Staples staple.Options
+	CRLs    crl.Options
+
+	StapleSources StapleSources // certificates that are not the agent's own
+	OnStaples     Command       // run once for each burst of changes to their staples
+	Bundles       []Bundle
+
+	// Notify, if set, gets each event at least once: after an error it is sent again.
+	Notify       func(context.Context, Event) error
+	FailingAfter time.Duration // how long a failure lasts before it is an event; 0 means six hours
+
+	Logger *slog.Logger // nil discards
 }
+
+type (
+	// Command is a program and its arguments, run without a shell: the fields Args, Dir and Timeout.
+	Command = command.Command
+	// Target is a server that presents a certificate: a [[certificate.deploy]].
+	Target = deploy.Target
+	// Output is a file that a Target reads: a [[certificate.output]].
+	Output = deploy.Output
+	// StapleSources are the settings watch and issuers of [staple], and its Files.
+	StapleSources = staplefiles.Sources
+	// StapleFile is a [[staple.certificate]].
+	StapleFile = staplefiles.File
+	// Bundle is a [[crl.bundle]].
+	Bundle = bundle.Bundle
+	// BundleStatus is a Bundle at one moment.
+	BundleStatus = bundle.Status
+)
 
 // TokenService is where the device publishes its dns-01 tokens.
 type TokenService struct {
-	URL   string
-	Roots *x509.CertPool // nil means the system's
-
-	EnrollCode string // used once
+	URL        string
+	Roots      *x509.CertPool // nil means the system's
+	EnrollCode string         // used once
 
 	// Addresses, and those of Interfaces, become the A and AAAA records of the installation's name.
 	Addresses  []netip.Addr
 	Interfaces []string
 }
 
-// Certificate is a certificate to keep.
+// Certificate is a certificate to keep. acme.Request explains its fields.
 type Certificate struct {
 	Name           string   // it appears as <StateDir>/live/<Name>
 	Domains        []string // may end in InstallationName
 	KeyType        acme.KeyType
+	KeyPolicy      acme.KeyPolicy
 	Profile        string
 	PreferredChain string
+	MustStaple     bool
 
-	Publisher acme.Publisher // nil means the token service
+	Challenges []string
+	Publisher  acme.Publisher // nil means the token service; one that is an io.Closer is closed with the agent
 
-	Reload Command // run after each new certificate, until it succeeds
-}
-
-// Command is a program and its arguments, run without a shell.
-type Command struct {
-	Args    []string
-	Dir     string
-	Timeout time.Duration // 0 means a minute
+	Deploy []Target
 }
 
 func (o Options) check() error {
-	if o.StateDir == "" {
-		return errors.New("the agent needs a state directory")
+	if o.StateDir == "" || len(o.Certificates) > 0 && len(o.CAs) == 0 {
+		return errors.New("the agent needs a state directory, and a CA for its certificates")
 	}
 	seen := map[string]bool{}
 	for _, c := range o.Certificates {
 		if err := state.CheckName(c.Name); err != nil {
 			return fmt.Errorf("certificate name %q: %w", c.Name, err)
 		}
-		// Some file systems do not tell cases apart.
-		if seen[strings.ToLower(c.Name)] {
-			return fmt.Errorf("two certificates are named %q", c.Name)
-		}
-		seen[strings.ToLower(c.Name)] = true
-		if c.needsService() && o.TokenService.URL == "" {
+		if c.NeedsService() && o.TokenService.URL == "" {
 			return fmt.Errorf("certificate %q needs a token service", c.Name)
+		}
+		// Some file systems do not tell cases apart.
+		names := []string{strings.ToLower(c.Name)}
+		for _, t := range c.Deploy {
+			names = append(names, c.Name+"/"+t.Name)
+		}
+		for _, name := range names {
+			if seen[name] {
+				return fmt.Errorf("the name %q is used twice", name)
+			}
+			seen[name] = true
 		}
 	}
 	return nil
 }
 
-func (c Certificate) needsService() bool {
+// NeedsService reports whether the certificate depends on the token service, for its tokens or its names.
+func (c Certificate) NeedsService() bool {
 	return c.Publisher == nil || slices.ContainsFunc(c.Domains, func(d string) bool { return strings.Contains(d, InstallationName) })
 }
 

@@ -2,9 +2,9 @@ package agent
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/certloop/certloop/dnschallenge"
+	"github.com/certloop/certloop/internal/advice"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/state"
 )
@@ -21,7 +21,7 @@ func (p *servicePublisher) records(tokens []state.Token) []dnschallenge.Record {
 	for n, t := range tokens {
 		records[n] = dnschallenge.Record{Name: p.installation, Value: t.Value}
 		if dnsname.Within(t.Domain, p.installation) {
-			records[n].Name = "_acme-challenge." + t.Domain
+			records[n].Name = t.Name
 		}
 	}
 	return records
@@ -43,9 +43,9 @@ func (p *servicePublisher) Delete(ctx context.Context, tokens []state.Token) err
 	return p.client.Delete(ctx, secret, p.records(tokens))
 }
 
-func (p *servicePublisher) Advise(domain string) string {
-	if dnsname.Within(domain, p.installation) {
+func (p *servicePublisher) Advise(t state.Token) string {
+	if dnsname.Within(t.Domain, p.installation) {
 		return "the token service had the token live: ask its operator to check the zone's delegation"
 	}
-	return fmt.Sprintf("make sure that this record exists: _acme-challenge.%s. CNAME %s.", domain, p.installation)
+	return advice.Delegate(t.Name, p.installation)
 }

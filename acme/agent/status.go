@@ -2,17 +2,24 @@ package agent
 
 import (
 	"cmp"
+	"context"
 	"crypto"
+	"crypto/sha256"
+	"crypto/x509"
+	"fmt"
+	"slices"
 	"time"
 
-	"golang.org/x/crypto/ocsp"
-
 	"github.com/certloop/certloop/acme"
-	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/staplefiles"
+	"github.com/certloop/certloop/staple"
+	"github.com/certloop/certloop/staple/crl"
 	"github.com/certloop/certloop/state"
 )
+
+// SourceAgent is the staple.Status.Source of the agent's own certificates.
+const SourceAgent = "agent"
 
 // Status is a device at one moment. docs/commands.md describes its JSON form.
 type Status struct {
@@ -21,6 +28,8 @@ type Status struct {
 	Installation string              `json:"installation,omitempty"`
 	Clock        string              `json:"clock,omitempty"` // a warning
 	Certificates []CertificateStatus `json:"certificates"`
+	Staples      []staple.Status     `json:"staples"`
+	Bundles      []BundleStatus      `json:"bundles"`
 }
 
 // State is a word for a certificate's condition.
@@ -47,96 +56,149 @@ type CertificateStatus struct {
 	KeyType   acme.KeyType `json:"key_type,omitempty"`
 	CA        string       `json:"ca,omitempty"`
 	NotBefore time.Time    `json:"not_before,omitzero"`
-	NotAfter  time.Time    `json:"not_after,omitzero"`
+	NotAfter  time.Time    `json:"not_after,omitzero"` // its issuer's, if that is sooner
+
+	// The SHA-256 of the SubjectPublicKeyInfo, as a TLSA record 3 1 1 has it.
+	KeyDigest     string `json:"key_sha256,omitempty"`
+	NextKeyDigest string `json:"next_key_sha256,omitempty"`
 
 	RenewAt     time.Time `json:"renew_at,omitzero"`
 	RenewReason string    `json:"renew_reason,omitempty"`
 	RetryAt     time.Time `json:"retry_at,omitzero"`
 
-	Staple        string    `json:"staple,omitempty"` // good, revoked, missing, or none if the CA has no OCSP
+	Staple        string    `json:"staple,omitempty"` // good, missing, or none if the CA has no OCSP
 	StapleExpires time.Time `json:"staple_expires,omitzero"`
-	Deploy        string    `json:"deploy,omitempty"` // done or pending; empty if there is nothing to do
-	Error         string    `json:"error,omitempty"`
+	CRL           string    `json:"crl,omitempty"` // good, revoked, unavailable, or none if the CA has no CRL
+	CRLExpires    time.Time `json:"crl_expires,omitzero"`
+
+	Deploy  string   `json:"deploy,omitempty"`  // done or pending; empty if there is nothing to do
+	Pending []string `json:"pending,omitempty"` // what deploying would do
+	Error   string   `json:"error,omitempty"`
 }
 
 // Inspect reads the status from disk. It takes no lock, writes nothing and makes no request,
 // so it works whether or not an agent is running.
-func Inspect(o Options) (Status, error) {
-	a, err := open(o, state.Inspect)
+func Inspect(ctx context.Context, o Options) (Status, error) {
+	o.Logger = nil
+	a, err := open(o, true)
 	if err != nil {
 		return Status{}, err
 	}
 	defer a.Close()
-	return a.Status()
+	for _, k := range a.keepers {
+		k.refresh(ctx, time.Time{}, false)
+	}
+	return a.Status(ctx)
 }
 
-// Status reads the status from disk.
-func (a *Agent) Status() (Status, error) {
+// Status reads the status from disk and from the caches. It makes no request, and waits for no order.
+func (a *Agent) Status(ctx context.Context) (Status, error) {
 	installation, err := a.dir.Installation()
 	if err != nil {
 		return Status{}, err
 	}
-	s := Status{Time: a.issuer.Now().UTC().Truncate(time.Second), OK: true, Installation: installation.Name, Clock: a.issuer.ClockWarning()}
-	s.Certificates = make([]CertificateStatus, len(a.keepers))
-	for n, k := range a.keepers {
-		s.Certificates[n] = k.status(installation, a.issuer.Now())
-		s.OK = s.OK && s.Certificates[n].OK
+	now := a.now()
+	s := Status{
+		Time: now.UTC().Truncate(time.Second), OK: true, Installation: installation.Name, Clock: a.issuer.ClockWarning(),
+		Certificates: []CertificateStatus{}, Staples: append(a.staples.Entries(), a.files.Problems()...), Bundles: []BundleStatus{},
+	}
+	for _, k := range a.keepers {
+		c := k.status(installation, now)
+		s.Certificates, s.OK = append(s.Certificates, c), s.OK && c.OK
+	}
+	for _, e := range s.Staples {
+		// What the responder's clients ask about is their business, and the agent's own are judged above.
+		s.OK = s.OK && (e.State == staple.Good || e.State == staplefiles.NoResponder || e.Source == staple.SourceUpstream || e.Source == SourceAgent)
+	}
+	for _, b := range a.o.Bundles {
+		look := b.Look(ctx, a.storedCRLs, a.dir, time.Time{}, now)
+		s.Bundles, s.OK = append(s.Bundles, look.Status), s.OK && look.OK
 	}
 	return s, nil
 }
 
 func (k *keeper) status(installation state.Installation, now time.Time) CertificateStatus {
 	s := CertificateStatus{Name: k.Name, State: Missing, Domains: k.Domains, Path: k.files.LivePath()}
-	if installation.Name == "" && k.needsService() {
+	if installation.Name == "" && k.NeedsService() {
 		s.RenewReason, s.Error = "the device is not enrolled yet", installation.Error
 		return s
 	}
 	s.Domains = k.domains(installation.Name)
-	plan, err := k.agent.issuer.Plan(k.requestFor(installation))
+	req, w := k.requestFor(installation), k.served.Load()
+	if w != nil {
+		if _, revoked := w.revocation(); revoked || w.links == nil {
+			req.Revoked = pki.Serial(w.pair.Leaf)
+		}
+	}
+	plan, err := k.agent.issuer.Plan(req)
 	if err != nil {
 		s.State, s.Error = Damaged, err.Error()
 		return s
 	}
 	s.RenewAt, s.RenewReason = cmp.Or(plan.RenewAt, now).UTC().Truncate(time.Second), plan.Reason
 	s.RetryAt, s.Error = plan.RetryAt.UTC().Truncate(time.Second), plan.Error
-	if plan.Live == nil {
+	g := plan.Live
+	if g == nil {
 		return s
 	}
-	leaf := plan.Live.Leaf()
-	s.Domains, s.Serial, s.KeyType, s.CA = leaf.DNSNames, pki.Serial(leaf), plan.KeyType, plan.Live.Origin.Directory
-	s.NotBefore, s.NotAfter = leaf.NotBefore, leaf.NotAfter
-	s.Staple, s.StapleExpires = stapleStatus(plan.Live, now)
-	switch {
-	case plan.Live.Revoked || s.Staple == "revoked":
+	s.Domains, s.Serial, s.KeyType, s.CA = g.Leaf().DNSNames, pki.Serial(g.Leaf()), plan.KeyType, g.Origin.Directory
+	s.NotBefore, s.NotAfter, s.KeyDigest, s.NextKeyDigest = g.Leaf().NotBefore, g.Expires(), keyDigest(g.Key.Public()), keyDigest(plan.NextKey)
+	if !w.is(g) {
+		w = nil // it is being switched just now
+	}
+	s.addRevocation(g, w)
+	s.addDeployment(k, g, w)
+	if s.State = Valid; g.Revoked {
 		s.State = Revoked
-	case now.After(leaf.NotAfter):
+	} else if now.After(g.Expires()) {
 		s.State = Expired
-	default:
-		s.State = Valid
 	}
-	if len(k.Reload.Args) > 0 {
-		s.Deploy = "done"
-		if d, err := k.files.Deployment(); err != nil {
-			s.Deploy, s.Error = "pending", cmp.Or(s.Error, err.Error())
-		} else if d.Serial != s.Serial {
-			s.Deploy, s.Error = "pending", cmp.Or(s.Error, d.Error)
-		}
+	unstapled := pki.MustStaple(g.Leaf()) && s.Staple != "good"
+	if unstapled {
+		s.Error = cmp.Or(s.Error, "it must be stapled, and there is no valid OCSP response")
 	}
-	s.OK = s.State == Valid && s.Deploy != "pending" && !plan.Overdue
+	s.OK = s.State == Valid && s.Deploy != "pending" && !plan.Overdue && !unstapled
 	return s
 }
 
-func stapleStatus(g *state.Generation, now time.Time) (string, time.Time) {
-	if len(g.Leaf().OCSPServer) == 0 {
-		return "none", time.Time{}
+func keyDigest(key crypto.PublicKey) string {
+	der, err := x509.MarshalPKIXPublicKey(key)
+	if err != nil {
+		return ""
 	}
-	der, _ := bounded.ReadFile(g.StapleFile(), 1<<20)
-	a, err := ocspmsg.Verify(der, ocspmsg.NewCertID(crypto.SHA1, g.Chain[1], g.Leaf().SerialNumber), g.Chain[1], now)
-	switch {
-	case err != nil || a.Status == ocsp.Unknown || !now.Before(a.Expires):
-		return "missing", time.Time{}
-	case a.Status == ocsp.Revoked:
-		return "revoked", a.Expires
+	return fmt.Sprintf("%x", sha256.Sum256(der))
+}
+
+func (s *CertificateStatus) addRevocation(g *state.Generation, w *watched) {
+	s.Staple, s.CRL = "none", "none"
+	leaf := new(link)
+	if w != nil && w.links != nil {
+		leaf = w.links[0]
 	}
-	return "good", a.Expires
+	if len(g.Leaf().OCSPServer) > 0 {
+		if s.Staple = "missing"; leaf.entry != nil && leaf.entry.Status().State == staple.Good {
+			s.Staple, s.StapleExpires = "good", leaf.entry.Status().Expires
+		}
+	}
+	if len(crl.URLs(g.Leaf())) > 0 {
+		r := leaf.latestCRL()
+		s.CRL, s.CRLExpires = string(cmp.Or(r.Status, crl.Unavailable)), r.Until
+	}
+}
+
+func (s *CertificateStatus) addDeployment(k *keeper, g *state.Generation, w *watched) {
+	if len(k.Deploy) == 0 {
+		return
+	}
+	s.Deploy = "done"
+	told, err := k.files.Deployment()
+	for _, t := range k.Deploy {
+		work, failed := t.Plan(material(g, w.staple()), told.Targets[t.Name])
+		if err = cmp.Or(err, failed); work.Pending() {
+			s.Deploy, s.Pending, s.Error = "pending", slices.Concat(s.Pending, work.Describe()), cmp.Or(s.Error, told.Targets[t.Name].Error)
+		}
+	}
+	if err != nil {
+		s.Deploy, s.Error = "pending", cmp.Or(s.Error, err.Error())
+	}
 }

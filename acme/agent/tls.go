@@ -5,48 +5,37 @@ import (
 	"crypto/tls"
 	"errors"
 	"slices"
-
-	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/staple"
 )
-
-// served is a live generation as handshakes use it.
-type served struct {
-	cert  tls.Certificate
-	entry *staple.Entry
-}
-
-// serve hands the live generation to handshakes. If its files are damaged, the last good one stays in use.
-func (k *keeper) serve() {
-	if k.live == nil {
-		return
-	}
-	k.served.Store(&served{pki.KeyPair(k.live.Chain, k.live.Key), k.stapled.entry})
-}
 
 // TLSConfig returns a server configuration whose certificates and staples follow the agent's, with no reload.
 // Each client gets the first certificate that suits its server name and algorithms, or else the first of all.
 // With names, only those certificates are offered. Handshakes fail until there is one.
 func (a *Agent) TLSConfig(names ...string) *tls.Config {
 	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-		var chosen *served
-		for _, k := range a.keepers {
-			s := k.served.Load()
-			if s == nil || len(names) > 0 && !slices.Contains(names, k.Name) {
-				continue
+		for {
+			k, w := a.choose(hello, names)
+			if w == nil {
+				return nil, errors.New("certloop has no certificate yet")
 			}
-			if chosen = cmp.Or(chosen, s); hello.SupportsCertificate(&s.cert) == nil {
-				chosen = s
-				break
+			// A generation that is replaced just now has lost its staple, and its successor has one.
+			cert := w.pair
+			if cert.OCSPStaple = w.staple(); k.served.Load() == w {
+				return &cert, nil
 			}
 		}
-		if chosen == nil {
-			return nil, errors.New("certloop has no certificate yet")
-		}
-		cert := chosen.cert
-		if chosen.entry != nil {
-			cert.OCSPStaple = chosen.entry.Status().Response
-		}
-		return &cert, nil
 	}}
+}
+
+func (a *Agent) choose(hello *tls.ClientHelloInfo, names []string) (first *keeper, fallback *watched) {
+	for _, k := range a.keepers {
+		w := k.served.Load()
+		if w == nil || len(names) > 0 && !slices.Contains(names, k.Name) {
+			continue
+		}
+		if hello.SupportsCertificate(&w.pair) == nil {
+			return k, w
+		}
+		first, fallback = cmp.Or(first, k), cmp.Or(fallback, w)
+	}
+	return first, fallback
 }

@@ -63,7 +63,7 @@ func (t *tokenService) enrolOnce(ctx context.Context) error {
 	}
 	enrolled, err := t.client.Enrol(ctx, t.EnrollCode, i.Secret)
 	if err != nil {
-		err = fmt.Errorf("enrol: %w", withHint(err, "ask the service's operator for a new enroll_code"))
+		err = fmt.Errorf("enrol: %w", withHint(err, "ask the service's operator for a new enrolment code"))
 		if i.Error == err.Error() || ctx.Err() != nil {
 			return err
 		}

@@ -110,7 +110,7 @@ func (d *demo) show(ctx context.Context) error {
 	}
 
 	d.out.printf("\n4. The certificate is revoked, and the agent replaces it\n")
-	if err := a.Revoke(ctx, name, "keyCompromise"); err != nil {
+	if err := a.Revoke(ctx, name, pki.Serial(first), "keyCompromise"); err != nil {
 		return err
 	}
 	if err := d.confirmRevoked(ctx, first); err != nil {

@@ -71,9 +71,7 @@ func connect(ctx context.Context, cert tls.Certificate, root *x509.Certificate) 
 			return err
 		}
 		context.AfterFunc(ctx, func() { _ = conn.Close() })
-		roots := x509.NewCertPool()
-		roots.AddCert(root)
-		client := tls.Client(conn, &tls.Config{RootCAs: roots, ServerName: "www." + strings.TrimPrefix(cert.Leaf.DNSNames[0], "*.")})
+		client := tls.Client(conn, &tls.Config{RootCAs: pki.Pool(root), ServerName: "www." + strings.TrimPrefix(cert.Leaf.DNSNames[0], "*.")})
 		err = client.HandshakeContext(ctx)
 		seen = client.ConnectionState()
 		return err

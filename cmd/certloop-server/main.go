@@ -1,4 +1,5 @@
-// Certloop-server is the operator's side of certloop: the token service and its name servers.
+// Certloop-server is the operator's side of certloop: the token service, its name servers,
+// and a signing responder for a private CA.
 package main
 
 import (
@@ -21,10 +22,10 @@ type app struct{ configPath string }
 
 func newRoot() *cobra.Command {
 	a := new(app)
-	root := &cobra.Command{Use: "certloop-server", Short: "Run a DNS-01 token service for certloop devices"}
+	root := &cobra.Command{Use: "certloop-server", Short: "Run a DNS-01 token service, or OCSP and CRLs for a private CA"}
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "/etc/certloop/server.toml", "the configuration `FILE`")
 	root.AddCommand(a.runCommand(), a.initCommand(), a.doctorCommand(), keygenCommand(),
-		a.enrollCodeCommand(), a.codesCommand(), a.installationsCommand(), a.importCommand())
+		a.enrollCodeCommand(), a.codesCommand(), a.installationsCommand(), a.importCommand(), a.authorityCommand())
 	return root
 }
 
@@ -37,6 +38,12 @@ func (a *app) runCommand() *cobra.Command {
 			c, err := service.Load(a.configPath)
 			if err != nil {
 				return err
+			}
+			// Only here: the commands that revoke, or issue the next delegate, must work after this one has expired.
+			if c.Server.Authority != nil {
+				if err := c.Server.Authority.Check(); err != nil {
+					return config.Errorf("%s: authority: %s", a.configPath, err)
+				}
 			}
 			s, err := server.Start(cmd.Context(), c.Server, cli.Logger(cmd.ErrOrStderr(), c.Log))
 			if err != nil {

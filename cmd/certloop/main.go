@@ -8,6 +8,7 @@ import (
 
 	"github.com/certloop/certloop/internal/cli"
 	"github.com/certloop/certloop/internal/config/device"
+	"github.com/certloop/certloop/internal/publish"
 )
 
 func main() { os.Exit(cli.Main(newRoot())) }
@@ -22,18 +23,26 @@ func newRoot() *cobra.Command {
 		Short: "Keep this machine's TLS certificates issued, installed, stapled and unrevoked",
 	}
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "/etc/certloop/certloop.toml", "the configuration `FILE`")
-	root.AddCommand(a.runCommand(), a.statusCommand(), a.renewCommand(), a.revokeCommand(), a.rotateCommand())
+	root.AddCommand(a.initCommand(), a.doctorCommand(), a.runCommand(), a.statusCommand(), a.renewCommand(), a.revokeCommand(),
+		a.serverConfigCommand(), a.tlsaCommand(), a.importCommand(), checkCommand())
+	root.AddCommand(a.rotateCommands()...)
 	return root
+}
+
+func (a *app) load(cmd *cobra.Command) (*device.Config, error) {
+	c, err := device.Load(a.configPath)
+	c.Agent.Logger = cli.Logger(cmd.ErrOrStderr(), c.Log)
+	return c, err
 }
 
 // configured makes a command's work that starts with the configuration loaded.
 func (a *app) configured(work func(*cobra.Command, *device.Config, []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		c, err := device.Load(a.configPath)
+		c, err := a.load(cmd)
 		if err != nil {
 			return err
 		}
-		c.Agent.Logger = cli.Logger(cmd.ErrOrStderr(), c.Log)
+		publish.SetUpLego(c.Resolver.Address, c.Agent.Logger)
 		return work(cmd, c, args)
 	}
 }

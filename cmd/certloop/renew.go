@@ -1,9 +1,9 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -14,6 +14,7 @@ import (
 	"github.com/certloop/certloop/internal/config/device"
 	"github.com/certloop/certloop/internal/control"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/revoked"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state"
 )
@@ -37,45 +38,78 @@ func (a *app) renewCommand() *cobra.Command {
 }
 
 func (a *app) revokeCommand() *cobra.Command {
-	var reason string
+	revoke := control.Command{Action: control.Revoke}
 	cmd := &cobra.Command{
 		Use:   "revoke NAME",
 		Short: "Revoke a certificate and replace it under a new key",
 		Long: "Revoke a certificate and replace it under a new key.\n" +
 			"To retire one for good, take it out of the configuration first: then it is only revoked.",
 		Args: cobra.ExactArgs(1),
-		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, args []string) error {
-			name := args[0]
-			if _, err := pki.ParseReason(reason); err != nil {
-				return config.Errorf("--reason: %s", err)
+		PreRunE: func(*cobra.Command, []string) error {
+			if revoke.Serial != "" {
+				serial, err := revoked.ParseSerial(revoke.Serial)
+				if err != nil {
+					return err
+				}
+				revoke.Serial = pki.Hex(serial)
 			}
-			unknown := checkConfigured(c, name)
-			if _, err := os.Lstat(filepath.Join(c.Agent.StateDir, "live", name)); unknown != nil && (state.CheckName(name) != nil || err != nil) {
+			_, err := pki.HolderReason(revoke.Reason)
+			return err
+		},
+		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, args []string) error {
+			// The serial is read before any wait: a renewal meanwhile must not change which certificate is meant.
+			name, unknown := args[0], checkConfigured(c, args[0])
+			live, err := liveSerial(c, name)
+			if unknown != nil && live == "" {
 				return unknown
 			}
-			if err := control.Do(cmd.Context(), c.Agent, control.Command{Action: control.Revoke, Certificate: name, Reason: reason}); err != nil {
+			if revoke.Certificate, revoke.Serial = name, cmp.Or(revoke.Serial, live); revoke.Serial == "" {
+				return cmp.Or(err, fmt.Errorf("certificate %q: there is none to revoke yet", name))
+			}
+			if err := control.Do(cmd.Context(), c.Agent, revoke); err != nil {
 				return err
 			}
 			if unknown != nil {
 				fmt.Fprintf(cmd.OutOrStdout(), "%s: revoked\n", name)
 				return nil
 			}
-			return printNew(cmd, c, name, "revoked and replaced")
+			return printNew(cmd, c, name, "revoked and replaced serial "+revoke.Serial)
 		}),
 	}
-	cmd.Flags().StringVar(&reason, "reason", "unspecified", "keyCompromise, affiliationChanged, superseded or cessationOfOperation")
+	cmd.Flags().StringVar(&revoke.Reason, "reason", "unspecified", "keyCompromise, affiliationChanged, superseded or cessationOfOperation")
+	cmd.Flags().StringVar(&revoke.Serial, "serial", "", "an earlier generation's serial, in `HEX` (default: the live one's)")
 	return cmd
 }
 
-func (a *app) rotateCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "rotate-secret",
-		Short: "Replace this device's secret at the token service",
-		Args:  cobra.NoArgs,
-		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
-			return control.Do(cmd.Context(), c.Agent, control.Command{Action: control.RotateSecret})
-		}),
+func liveSerial(c *device.Config, name string) (string, error) {
+	dir, err := state.Inspect(c.Agent.StateDir)
+	if err != nil {
+		return "", err
 	}
+	files, err := dir.Certificate(name)
+	if err != nil {
+		return "", err
+	}
+	live, err := files.Live()
+	if live == nil {
+		return "", err
+	}
+	return pki.Serial(live.Leaf()), nil
+}
+
+func (a *app) rotateCommands() (commands []*cobra.Command) {
+	for action, short := range map[string]string{
+		control.RotateSecret:     "Replace this device's secret at the token service",
+		control.RotateAccountKey: "Give each ACME account a new key",
+	} {
+		commands = append(commands, &cobra.Command{
+			Use: action, Short: short, Args: cobra.NoArgs,
+			RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
+				return control.Do(cmd.Context(), c.Agent, control.Command{Action: action})
+			}),
+		})
+	}
+	return commands
 }
 
 func checkConfigured(c *device.Config, name string) error {
@@ -90,11 +124,21 @@ func checkConfigured(c *device.Config, name string) error {
 }
 
 func printNew(cmd *cobra.Command, c *device.Config, name, did string) error {
-	status, err := agent.Inspect(c.Agent)
-	for _, s := range status.Certificates {
-		if s.Name == name {
-			fmt.Fprintf(cmd.OutOrStdout(), "%s: %s; serial %s, valid until %s\n", name, did, s.Serial, text.Time(s.NotAfter))
-		}
+	s, err := inspectOne(cmd.Context(), c, name)
+	if err == nil {
+		fmt.Fprintf(cmd.OutOrStdout(), "%s: %s; now serial %s, valid until %s\n", name, did, s.Serial, text.Time(s.NotAfter))
 	}
 	return err
+}
+
+// inspectOne reads the status of a configured certificate, and of nothing else.
+func inspectOne(ctx context.Context, c *device.Config, name string) (agent.CertificateStatus, error) {
+	o := c.Agent
+	o.Certificates = slices.DeleteFunc(slices.Clone(o.Certificates), func(c agent.Certificate) bool { return c.Name != name })
+	o.StapleSources, o.Bundles = agent.StapleSources{}, nil
+	s, err := agent.Inspect(ctx, o)
+	if err != nil {
+		return agent.CertificateStatus{}, err
+	}
+	return s.Certificates[0], nil
 }

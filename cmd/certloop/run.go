@@ -1,31 +1,87 @@
 package main
 
 import (
+	"cmp"
+	"fmt"
+	"io"
+
 	"github.com/spf13/cobra"
 
 	"github.com/certloop/certloop/acme/agent"
+	"github.com/certloop/certloop/internal/config"
 	"github.com/certloop/certloop/internal/config/device"
-	"github.com/certloop/certloop/internal/control"
+	"github.com/certloop/certloop/internal/daemon"
+	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/staple"
 )
 
 func (a *app) runCommand() *cobra.Command {
-	var once bool
+	var once, dryRun bool
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Keep the certificates until stopped",
+		Long:  "Keep the certificates until stopped. SIGHUP rereads the configuration, and keeps the old one if the new is bad.",
 		Args:  cobra.NoArgs,
 		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
-			if !once {
-				return control.Daemon(cmd.Context(), c.Agent)
-			}
-			ag, err := agent.New(c.Agent)
-			if err != nil {
+			switch err := a.checkBusy(c); {
+			case err != nil:
 				return err
+			case dryRun:
+				s, err := agent.Inspect(cmd.Context(), c.Agent)
+				printPlan(cmd.OutOrStdout(), s)
+				return err
+			case once:
+				ag, err := agent.New(c.Agent)
+				if err != nil {
+					return err
+				}
+				defer ag.Close()
+				return ag.RunOnce(cmd.Context())
 			}
-			defer ag.Close()
-			return ag.RunOnce(cmd.Context())
+			return daemon.Run(cmd.Context(), c, func() (*device.Config, error) {
+				c, err := a.load(cmd)
+				return c, cmp.Or(err, a.checkBusy(c))
+			})
 		}),
 	}
 	cmd.Flags().BoolVar(&once, "once", false, "do what is due and exit: 0 only if every certificate is valid and deployed")
+	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "say what would be done and why, with no request and no change")
 	return cmd
+}
+
+func (a *app) checkBusy(c *device.Config) error {
+	if c.Idle() {
+		return config.Errorf("%s:1: there is nothing to do: expected a [[certificate]], a [staple] with listen or watch, or a [[crl.bundle]]", a.configPath)
+	}
+	return nil
+}
+
+func printPlan(w io.Writer, s agent.Status) {
+	for _, c := range s.Certificates {
+		domains := someDomains(c.Domains)
+		switch {
+		case c.State == agent.Damaged:
+			fmt.Fprintf(w, "%s: would fail: %s\n", c.Name, c.Error)
+		case c.RenewAt.After(s.Time):
+			fmt.Fprintf(w, "%s: would keep serial %s until %s (%s)\n", c.Name, c.Serial, text.Time(c.RenewAt), c.RenewReason)
+		case !c.RetryAt.IsZero():
+			fmt.Fprintf(w, "%s: is due (%s), but would back off until %s, after: %s\n", c.Name, c.RenewReason, text.Time(c.RetryAt), c.Error)
+		default:
+			fmt.Fprintf(w, "%s: would order a certificate for %s, and deploy it (%s)\n", c.Name, domains, c.RenewReason)
+			continue
+		}
+		for _, step := range c.Pending {
+			fmt.Fprintf(w, "%s: would %s\n", c.Name, step)
+		}
+	}
+	for _, e := range s.Staples {
+		if !e.NextRefresh.IsZero() && !e.NextRefresh.After(s.Time) || e.State == staple.Waiting {
+			fmt.Fprintf(w, "%s: would fetch an OCSP response (it is %s)\n", text.Line(e.Name), e.State)
+		}
+	}
+	for _, b := range s.Bundles {
+		if b.Pending {
+			fmt.Fprintf(w, "%s: would fetch its CRLs and write it\n", b.Path)
+		}
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -14,7 +15,9 @@ import (
 	"github.com/certloop/certloop/acme/agent"
 	"github.com/certloop/certloop/internal/cli"
 	"github.com/certloop/certloop/internal/config/device"
+	"github.com/certloop/certloop/internal/control"
 	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/staple"
 )
 
 func (a *app) statusCommand() *cobra.Command {
@@ -24,7 +27,7 @@ func (a *app) statusCommand() *cobra.Command {
 		Short: "Show every certificate; exit 1 if somebody must act",
 		Args:  cobra.NoArgs,
 		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
-			status, err := agent.Inspect(c.Agent)
+			status, err := control.Status(cmd.Context(), c.Agent)
 			if err != nil {
 				return err
 			}
@@ -43,34 +46,68 @@ func (a *app) statusCommand() *cobra.Command {
 	return cmd
 }
 
-func printStatus(w io.Writer, s agent.Status) error {
+func printStatus(out io.Writer, s agent.Status) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	var blocks, notes []string
+	table := func(header string, rows []string) {
+		if len(rows) > 0 {
+			blocks = append(blocks, header+"\n"+strings.Join(rows, "\n"))
+		}
+	}
+	note := func(name, problem string) {
+		if problem != "" {
+			notes = append(notes, name+": "+problem)
+		}
+	}
 	if s.Installation != "" {
-		fmt.Fprintf(w, "installation %s\n\n", s.Installation)
+		blocks = append(blocks, "installation "+s.Installation)
 	}
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "NAME\tSTATE\tLIFE LEFT\tRENEWAL\tSTAPLE\tDEPLOY\tDOMAINS")
+	note("warning", s.Clock)
+	var certificates, staples, bundles []string
 	for _, c := range s.Certificates {
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", c.Name, c.State, lifeLeft(c, s.Time), renewal(c, s.Time),
-			lasting(c.Staple, c.StapleExpires, s.Time), cmp.Or(c.Deploy, "-"), someDomains(c.Domains))
-	}
-	if err := table.Flush(); err != nil {
-		return err
-	}
-	if s.Clock != "" {
-		fmt.Fprintf(w, "\nwarning: %s\n", s.Clock)
-	}
-	for _, c := range s.Certificates {
-		switch {
-		case c.Error != "":
-			fmt.Fprintf(w, "\n%s: %s\n", c.Name, c.Error)
-		case !c.OK:
-			fmt.Fprintf(w, "\n%s: waiting for certloop run\n", c.Name)
+		certificates = append(certificates, row(c.Name, string(c.State), lifeLeft(c, s.Time), renewal(c, s.Time),
+			lasting(c.Staple, c.StapleExpires, s.Time), lasting(c.CRL, c.CRLExpires, s.Time), c.Deploy, someDomains(c.Domains)))
+		problem := c.Error
+		if !c.OK && problem == "" {
+			problem = "waiting for certloop run"
 		}
 		if !c.RetryAt.IsZero() {
-			fmt.Fprintf(w, "  next try at %s\n", text.Time(c.RetryAt))
+			problem += "\n  next try at " + text.Time(c.RetryAt)
+		}
+		note(c.Name, problem)
+	}
+	for _, e := range s.Staples {
+		staples = append(staples, row(e.Name, string(e.State), e.Source, fromNow(e.Expires, s.Time), fromNow(e.NextRefresh, s.Time)))
+		if e.Source != staple.SourceUpstream {
+			note(text.Line(e.Name), text.Line(e.Error))
 		}
 	}
-	return nil
+	for _, b := range s.Bundles {
+		bundles = append(bundles, row(b.Path, map[bool]string{true: "ok", false: "attention"}[b.OK], strconv.Itoa(b.Lists), fromNow(b.Expires, s.Time)))
+		note(b.Path, b.Error)
+	}
+	table("NAME\tSTATE\tLIFE LEFT\tRENEWAL\tSTAPLE\tCRL\tDEPLOY\tDOMAINS", certificates)
+	table("STAPLE\tSTATE\tSOURCE\tEXPIRES\tNEXT REFRESH", staples)
+	table("CRL BUNDLE\tSTATE\tLISTS\tEXPIRES", bundles)
+	fmt.Fprintln(w, cmp.Or(strings.Join(append(blocks, notes...), "\n\n"), "there is no certificate, staple or bundle"))
+	return w.Flush()
+}
+
+func row(cells ...string) string {
+	for n, cell := range cells {
+		cells[n] = cmp.Or(text.Line(cell), "-")
+	}
+	return strings.Join(cells, "\t")
+}
+
+func fromNow(t, now time.Time) string {
+	switch {
+	case t.IsZero():
+		return ""
+	case t.After(now):
+		return "in " + roughly(t.Sub(now))
+	}
+	return "now"
 }
 
 func lifeLeft(c agent.CertificateStatus, now time.Time) string {
@@ -84,18 +121,15 @@ func lifeLeft(c agent.CertificateStatus, now time.Time) string {
 }
 
 func renewal(c agent.CertificateStatus, now time.Time) string {
-	switch {
-	case c.RenewReason == "":
-		return "-"
-	case c.RenewAt.After(now):
-		return fmt.Sprintf("in %s (%s)", roughly(c.RenewAt.Sub(now)), c.RenewReason)
+	if c.RenewReason == "" {
+		return ""
 	}
-	return fmt.Sprintf("now (%s)", c.RenewReason)
+	return fmt.Sprintf("%s (%s)", cmp.Or(fromNow(c.RenewAt, now), "now"), c.RenewReason)
 }
 
 func lasting(word string, until, now time.Time) string {
 	if until.IsZero() {
-		return cmp.Or(word, "-")
+		return word
 	}
 	return word + " " + roughly(until.Sub(now))
 }

@@ -2,6 +2,8 @@
 package bounded
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -15,8 +17,28 @@ func (e *TooLargeError) Error() string {
 }
 
 // ReadAll reads r to its end, or fails after limit bytes.
-func ReadAll(r io.Reader, limit int64) ([]byte, error) {
-	data, err := io.ReadAll(io.LimitReader(r, limit+1))
+func ReadAll(r io.Reader, limit int64) ([]byte, error) { return ReadSized(r, 0, limit) }
+
+// ReadSized is ReadAll for input that is said to have size bytes. If so, it is read without a copy.
+func ReadSized(r io.Reader, size, limit int64) (data []byte, err error) {
+	if size > limit {
+		return nil, &TooLargeError{limit}
+	}
+	if r = io.LimitReader(r, limit+1); size > 0 {
+		data = make([]byte, size+1)
+		n := 0
+		for n < len(data) && err == nil {
+			var more int
+			more, err = r.Read(data[n:])
+			n += more
+		}
+		if data = data[:n]; errors.Is(err, io.EOF) {
+			return data, nil
+		}
+	}
+	if err == nil {
+		data, err = io.ReadAll(io.MultiReader(bytes.NewReader(data), r))
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -33,10 +55,14 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
-	if info, err := f.Stat(); err == nil && info.IsDir() {
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if info.IsDir() {
 		return nil, fmt.Errorf("%s is a folder, not a file", path)
 	}
-	data, err := ReadAll(f, limit)
+	data, err := ReadSized(f, info.Size(), limit)
 	if err != nil {
 		return nil, fmt.Errorf("read %s: %w", path, err)
 	}

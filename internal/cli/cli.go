@@ -33,6 +33,9 @@ func (e Exit) Error() string { return fmt.Sprintf("exit status %d", int(e)) }
 // Failed is the Exit of a command that has reported its own failure.
 const Failed Exit = exitFailed
 
+// BadUsage is the same for a bad command line or configuration.
+const BadUsage Exit = exitUsage
+
 // Main runs a command line and returns its exit status. SIGINT and SIGTERM end the command's context.
 func Main(root *cobra.Command) int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)

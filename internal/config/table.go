@@ -172,3 +172,6 @@ func (t *Table) reportUnknown() {
 		}
 	}
 }
+
+// IgnoreRest spares the table's other keys, whose meaning depends on one that is wrong.
+func (t *Table) IgnoreRest() { t.known = slices.AppendSeq(t.known, maps.Keys(t.node.fields)) }

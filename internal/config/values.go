@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"net/mail"
 	"net/netip"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2/unstable"
 
+	"github.com/certloop/certloop/internal/command"
 	"github.com/certloop/certloop/internal/dnsclient"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/pki"
@@ -253,11 +255,7 @@ func (t *Table) Roots(key string) *x509.CertPool {
 		if err != nil {
 			return nil, fmt.Errorf("expected root certificates, but %w", err)
 		}
-		pool := x509.NewCertPool()
-		for _, c := range certs {
-			pool.AddCert(c)
-		}
-		return pool, nil
+		return pki.Pool(certs...), nil
 	})
 }
 
@@ -271,6 +269,30 @@ func (t *Table) Command(key string) []string {
 		t.Fail(key, "expected a program's name first")
 	}
 	return List(t, key, func(s string) (string, error) { return s, nil })
+}
+
+// Program reads a command, and its time limit from key_timeout. It runs in the configuration file's folder.
+func (t *Table) Program(key string) command.Command {
+	return command.Command{Args: t.Command(key), Dir: t.Dir(), Timeout: t.Duration(key+"_timeout", time.Second, time.Hour)}
+}
+
+// Size reads a number of bytes, such as "64MiB".
+func Size(s string) (int64, error) {
+	number := strings.TrimRight(strings.TrimSpace(s), "KMGiB ")
+	shift, known := map[string]int{"KiB": 10, "MiB": 20, "GiB": 30}[strings.TrimSpace(strings.TrimPrefix(strings.TrimSpace(s), number))]
+	n, err := strconv.ParseUint(number, 10, 20)
+	if err != nil || !known || n == 0 || n<<shift > math.MaxInt {
+		return 0, fmt.Errorf(`%q: expected a size such as "512KiB", "64MiB" or "1GiB"`, s)
+	}
+	return int64(n << shift), nil
+}
+
+// PublicURL accepts an http or https URL, for what is signed.
+func PublicURL(s string) (string, error) {
+	if s = strings.TrimSpace(s); !web.IsHTTP(s) {
+		return "", errors.New("expected an http:// or https:// URL, without a user name")
+	}
+	return s, nil
 }
 
 // Log is how a binary logs.

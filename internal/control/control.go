@@ -11,7 +11,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"sync"
 	"time"
 
 	"github.com/certloop/certloop/acme/agent"
@@ -22,9 +21,10 @@ import (
 )
 
 const (
-	maxMessage     = 64 << 10
+	maxCommand     = 64 << 10
+	maxResult      = 1 << 30 // a status can list every entry of the staple cache
 	maxClients     = 64
-	messageTimeout = 5 * time.Second
+	messageTimeout = 30 * time.Second
 	commandTimeout = 45 * time.Minute
 	lockPatience   = 5 * time.Minute
 	lockPoll       = 50 * time.Millisecond
@@ -32,32 +32,46 @@ const (
 
 // The actions.
 const (
-	Renew        = "renew"
-	Revoke       = "revoke"
-	RotateSecret = "rotate-secret"
+	Renew            = "renew"
+	Revoke           = "revoke"
+	RotateSecret     = "rotate-secret"
+	RotateAccountKey = "rotate-account-key"
+	Enrol            = "enrol"
+
+	status = "status"
 )
 
 // Command is something to do.
 type Command struct {
 	Action      string `json:"action"`
 	Certificate string `json:"certificate,omitempty"`
+	Serial      string `json:"serial,omitempty"`
 	Reason      string `json:"reason,omitempty"`
 }
 
 type result struct {
-	Error string `json:"error,omitempty"`
+	Error  string        `json:"error,omitempty"`
+	Status *agent.Status `json:"status,omitempty"`
 }
 
-func (c Command) run(ctx context.Context, a *agent.Agent) error {
+func (c Command) run(ctx context.Context, a *agent.Agent) (*agent.Status, error) {
 	switch c.Action {
 	case Renew:
-		return a.Renew(ctx, c.Certificate)
+		return nil, a.Renew(ctx, c.Certificate)
 	case Revoke:
-		return a.Revoke(ctx, c.Certificate, c.Reason)
+		return nil, a.Revoke(ctx, c.Certificate, c.Serial, c.Reason)
 	case RotateSecret:
-		return a.RotateSecret(ctx)
+		return nil, a.RotateSecret(ctx)
+	case RotateAccountKey:
+		return nil, a.RotateAccountKeys(ctx)
+	case Enrol:
+		_, err := a.Enrol(ctx)
+		return nil, err
+	case status:
+		s, err := a.Status(ctx)
+		return &s, err
 	}
-	return fmt.Errorf("the running certloop does not know the command %q: restart it", c.Action)
+	return nil, fmt.Errorf("the running certloop does not know the command %q: restart it", c.Action)
 }
 
 func socket(o agent.Options) (string, error) {
@@ -68,41 +82,32 @@ func socket(o agent.Options) (string, error) {
 	return dir.ControlSocket(), nil
 }
 
-// Daemon runs an agent, and takes commands for it, until ctx ends.
-func Daemon(ctx context.Context, o agent.Options) error {
-	a, err := agent.New(o)
-	if err != nil {
-		return err
-	}
-	defer a.Close()
+// Serve takes commands for an agent until ctx ends.
+func Serve(ctx context.Context, a *agent.Agent, o agent.Options) error {
 	path, err := socket(o)
 	if err != nil {
 		return err
 	}
 	l, err := unixsock.Listen(path)
 	if err != nil {
-		return fmt.Errorf("listen for commands: %w", err)
+		return err
 	}
 	defer os.Remove(path)
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	wg.Go(func() {
-		conns.Serve(ctx, l, maxClients, func(conn net.Conn, trust func()) { serve(ctx, a, conn, trust) })
-	})
-	a.Run(ctx)
+	conns.Serve(ctx, l, maxClients, func(conn net.Conn, trust func()) { serve(ctx, a, conn, trust) })
 	return nil
 }
 
 func serve(ctx context.Context, a *agent.Agent, conn net.Conn, trust func()) {
 	var c Command
-	if conn.SetDeadline(time.Now().Add(messageTimeout)) != nil || json.NewDecoder(io.LimitReader(conn, maxMessage)).Decode(&c) != nil {
+	if conn.SetDeadline(time.Now().Add(messageTimeout)) != nil || json.NewDecoder(io.LimitReader(conn, maxCommand)).Decode(&c) != nil {
 		return
 	}
 	trust()
 	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
 	defer cancel()
 	var r result
-	if err := c.run(ctx, a); err != nil {
+	var err error
+	if r.Status, err = c.run(ctx, a); err != nil {
 		r.Error = err.Error()
 	}
 	if conn.SetDeadline(time.Now().Add(messageTimeout)) == nil {
@@ -122,13 +127,15 @@ func Do(ctx context.Context, o agent.Options, c Command) error {
 		a, err := agent.New(o)
 		if err == nil {
 			defer a.Close()
-			return c.run(ctx, a)
+			_, err = c.run(ctx, a)
+			return err
 		}
 		if !errors.Is(err, state.ErrLocked) || time.Since(start) > lockPatience {
 			return err
 		}
 		if conn, err := unixsock.Dial(ctx, path); err == nil {
-			return ask(ctx, conn, c)
+			_, err = ask(ctx, conn, c)
+			return err
 		}
 		if err := wait.For(ctx, lockPoll); err != nil {
 			return err
@@ -136,19 +143,40 @@ func Do(ctx context.Context, o agent.Options, c Command) error {
 	}
 }
 
-func ask(ctx context.Context, conn net.Conn, c Command) error {
+// Status reads the status from disk, and adds what only a running daemon knows: its staple cache as it is now.
+func Status(ctx context.Context, o agent.Options) (agent.Status, error) {
+	path, err := socket(o)
+	if err != nil {
+		return agent.Status{}, err
+	}
+	var running *agent.Status
+	asking, cancel := context.WithTimeout(ctx, messageTimeout)
+	defer cancel()
+	if conn, err := unixsock.Dial(asking, path); err == nil {
+		if running, _ = ask(asking, conn, Command{Action: status}); running != nil {
+			o.StapleSources = agent.StapleSources{}
+		}
+	}
+	s, err := agent.Inspect(ctx, o)
+	if running != nil {
+		s.Staples, s.OK = running.Staples, s.OK && running.OK
+	}
+	return s, err
+}
+
+func ask(ctx context.Context, conn net.Conn, c Command) (*agent.Status, error) {
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	var r result
 	err := json.NewEncoder(conn).Encode(c)
 	if err == nil {
-		err = json.NewDecoder(io.LimitReader(conn, maxMessage)).Decode(&r)
+		err = json.NewDecoder(io.LimitReader(conn, maxResult)).Decode(&r)
 	}
 	if err != nil {
-		return fmt.Errorf("no answer from the running certloop: %w\n  see how far it got: certloop status", cmp.Or(context.Cause(ctx), err))
+		return nil, fmt.Errorf("no answer from the running certloop: %w\n  see how far it got: certloop status", cmp.Or(context.Cause(ctx), err))
 	}
 	if r.Error != "" {
-		return errors.New(r.Error)
+		return nil, errors.New(r.Error)
 	}
-	return nil
+	return r.Status, nil
 }

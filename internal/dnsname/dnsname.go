@@ -3,6 +3,8 @@
 package dnsname
 
 import (
+	"crypto/sha256"
+	"encoding/base32"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -69,4 +71,10 @@ func Owner(name string) (string, error) {
 // Within reports whether the normalized name is parent or lies below it.
 func Within(name, parent string) bool {
 	return name == parent || strings.HasSuffix(name, "."+parent)
+}
+
+// AccountLabel is the label that dns-account-01 puts before _acme-challenge for an account.
+func AccountLabel(accountURL string) string {
+	sum := sha256.Sum256([]byte(accountURL))
+	return "_" + strings.ToLower(base32.StdEncoding.EncodeToString(sum[:10]))
 }

@@ -10,19 +10,39 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
+	"time"
 )
 
 // The dot hides unfinished files from servers that load a whole folder.
 const tempPrefix = ".certloop-tmp-"
 
+// Owner is a file's user and group. A nil *Owner, or an id of -1, leaves it to the system.
+type Owner struct{ UID, GID int }
+
+// OwnerOf returns the ids in the result of a Stat, or -1 after an error.
+func OwnerOf(info fs.FileInfo, err error) (uid, gid int) {
+	if err == nil {
+		if s, ok := info.Sys().(*syscall.Stat_t); ok {
+			return int(s.Uid), int(s.Gid)
+		}
+	}
+	return -1, -1
+}
+
 // WriteFile replaces path with data. The file has exactly mode, whatever the umask.
 func WriteFile(path string, data []byte, mode fs.FileMode) error {
-	return replace(path, func(temp string) error { return create(temp, data, mode) })
+	return WriteOwned(path, data, mode, nil)
+}
+
+// WriteOwned is WriteFile for a file that has its owner from the moment it appears.
+func WriteOwned(path string, data []byte, mode fs.FileMode, owner *Owner) error {
+	return replace(path, func(temp string) error { return create(temp, data, mode, owner) })
 }
 
 // Create is WriteFile for a file that must not exist yet. If it does, the error is fs.ErrExist.
 func Create(path string, data []byte, mode fs.FileMode) error {
-	return put(path, func(temp string) error { return create(temp, data, mode) }, func(temp, path string) error {
+	return put(path, func(temp string) error { return create(temp, data, mode, nil) }, func(temp, path string) error {
 		defer os.Remove(temp)
 		if err := os.Link(temp, path); err != nil {
 			return err
@@ -50,7 +70,7 @@ func WriteDir(path string, mode fs.FileMode, files []File) error {
 			return err
 		}
 		for _, f := range files {
-			if err := create(filepath.Join(temp, f.Name), f.Data, f.Mode); err != nil {
+			if err := create(filepath.Join(temp, f.Name), f.Data, f.Mode, nil); err != nil {
 				return err
 			}
 		}
@@ -79,7 +99,9 @@ func MkdirAll(path string, mode fs.FileMode) error {
 }
 
 // Rename moves a file within its folder.
-func Rename(from, to string) error {
+func Rename(from, to string) error { return change(to, func() error { return rename(from, to) }) }
+
+func rename(from, to string) error {
 	if err := os.Rename(from, to); err != nil {
 		return err
 	}
@@ -88,36 +110,45 @@ func Rename(from, to string) error {
 
 // Remove deletes a file. A file that is gone already is no error.
 func Remove(path string) error {
-	if err := os.Remove(path); err != nil {
-		if errors.Is(err, fs.ErrNotExist) {
-			return nil
-		}
-		return err
+	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+		return nil
 	}
-	return syncDir(filepath.Dir(path))
+	return change(path, func() error {
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		return syncDir(filepath.Dir(path))
+	})
 }
 
 // RemoveLeftovers deletes what interrupted writes left below root. Nobody else may be writing there.
 // Leftovers are harmless, so those that cannot be reached or deleted stay.
-func RemoveLeftovers(root string) {
+func RemoveLeftovers(root string) { removeLeftovers(root, 0) }
+
+// RemoveOldLeftovers is for one folder that others may be writing in. Such leftovers can hold keys.
+func RemoveOldLeftovers(dir string) { removeLeftovers(dir, time.Minute) }
+
+func removeLeftovers(root string, age time.Duration) {
 	entries, _ := os.ReadDir(root)
 	for _, e := range entries {
 		path := filepath.Join(root, e.Name())
 		if strings.HasPrefix(e.Name(), tempPrefix) {
-			_ = os.RemoveAll(path)
-		} else if e.IsDir() {
-			RemoveLeftovers(path)
+			if info, err := e.Info(); err == nil && time.Since(info.ModTime()).Abs() >= age {
+				_ = os.RemoveAll(path)
+			}
+		} else if e.IsDir() && age == 0 {
+			removeLeftovers(path, age)
 		}
 	}
 }
 
-func replace(path string, fill func(temp string) error) error { return put(path, fill, Rename) }
+func replace(path string, fill func(temp string) error) error { return put(path, fill, rename) }
 
 func put(path string, fill func(temp string) error, place func(temp, path string) error) error {
 	temp := filepath.Join(filepath.Dir(path), tempPrefix+rand.Text())
 	err := fill(temp)
 	if err == nil {
-		err = place(temp, path)
+		err = change(path, func() error { return place(temp, path) })
 	}
 	if err != nil {
 		_ = os.RemoveAll(temp)
@@ -137,12 +168,17 @@ func cause(err error) error {
 	return err
 }
 
-func create(path string, data []byte, mode fs.FileMode) error {
+func create(path string, data []byte, mode fs.FileMode, owner *Owner) error {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
+	if owner != nil {
+		if err := f.Chown(owner.UID, owner.GID); err != nil {
+			return fmt.Errorf("set its owner: %w", cause(err))
+		}
+	}
 	if err := f.Chmod(mode); err != nil {
 		return err
 	}

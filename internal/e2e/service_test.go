@@ -20,6 +20,7 @@ import (
 	"github.com/certloop/certloop/dnschallenge"
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/lab"
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/testpki"
 )
 
@@ -184,7 +185,7 @@ func TestAPIGetsAndRenewsItsOwnCertificate(t *testing.T) {
 	s.Start().AwaitOutput("HTTP 503")
 	h.Equal(t, "DNS without a certificate", testpki.Must(h.Ask(s.dns, lab.Zone, dns.TypeSOA)).Authoritative, true)
 	w.ca.inject(directoryPath, hide("renewalInfo"))
-	config := &tls.Config{ServerName: "api." + lab.Zone, RootCAs: (&testpki.Identity{Cert: w.Pebble().Roots[0]}).Pool()}
+	config := &tls.Config{ServerName: "api." + lab.Zone, RootCAs: pki.Pool(w.Pebble().Roots[0])}
 	serials := map[string]bool{}
 	h.Until(t, "two certificates in turn", func() bool {
 		if state, err := handshake(strings.TrimPrefix(s.url, "http://"), config); err == nil {

@@ -26,14 +26,16 @@ import (
 	"github.com/certloop/certloop/acme/agent"
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/lab"
+	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/testpki"
 	"github.com/certloop/certloop/state/db"
 )
 
 var binaries h.Binaries
 
 func TestMain(m *testing.M) {
-	if h.Race() {
-		binaries.Flags = []string{"-race"}
+	if binaries.Flags = []string{"-tags=faults"}; h.Race() {
+		binaries.Flags = append(binaries.Flags, "-race")
 	}
 	// lego's providers would follow CNAMEs through the system's resolver.
 	if err := os.Setenv("LEGO_DISABLE_CNAME_SUPPORT", "true"); err != nil {
@@ -192,6 +194,7 @@ type world struct {
 	t                *testing.T
 	ca, ocsp, tokens tap
 	config           string
+	root             *testpki.Identity // set if certificates are issued anew on their way from Pebble
 }
 
 func newWorld(t *testing.T, pebble lab.PebbleOptions) *world {
@@ -271,9 +274,9 @@ func (w *world) live(name string) *x509.Certificate {
 	w.t.Helper()
 	cert, err := w.tryLive(name)
 	h.Check(w.t, err)
-	opts := x509.VerifyOptions{Roots: x509.NewCertPool(), Intermediates: x509.NewCertPool()}
-	for _, root := range w.Pebble().Roots {
-		opts.Roots.AddCert(root)
+	opts := x509.VerifyOptions{Roots: pki.Pool(w.Pebble().Roots...), Intermediates: x509.NewCertPool()}
+	if w.root != nil {
+		opts.Roots = w.root.Pool()
 	}
 	opts.Intermediates.AppendCertsFromPEM(h.Read(w.t, w.livePath(name, "chain.pem")))
 	_, err = cert.Leaf.Verify(opts)

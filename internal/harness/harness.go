@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/certloop/certloop/internal/wait"
 )
 
 // Patience is how long a test waits for something that should happen at once. It bounds hangs; it measures nothing.
@@ -78,16 +80,7 @@ func Until(tb testing.TB, what string, condition func() bool) {
 
 // Background runs task until the test ends, and returns a function that stops it sooner.
 func Background(tb testing.TB, task func(context.Context)) (stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		task(ctx)
-	}()
-	stop = func() {
-		cancel()
-		<-done
-	}
+	stop = wait.Spawn(task)
 	tb.Cleanup(stop)
 	return stop
 }

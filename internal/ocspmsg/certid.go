@@ -9,7 +9,6 @@ import (
 	_ "crypto/sha256"
 	_ "crypto/sha512"
 	"crypto/x509"
-	encasn1 "encoding/asn1"
 	"math/big"
 
 	"golang.org/x/crypto/cryptobyte"
@@ -43,6 +42,9 @@ func (id CertID) Under(hash crypto.Hash, issuer *x509.Certificate) CertID {
 	return other
 }
 
+// SerialNumber returns the serial as a number. One that is negative, which no certificate may have, is not told apart.
+func (id CertID) SerialNumber() *big.Int { return new(big.Int).SetBytes([]byte(id.Serial)) }
+
 func sum(hash crypto.Hash, data []byte) string {
 	h := hash.New()
 	h.Write(data)
@@ -50,9 +52,8 @@ func sum(hash crypto.Hash, data []byte) string {
 }
 
 func (id *CertID) read(s *cryptobyte.String) bool {
-	var seq, algorithm, name, key, serial cryptobyte.String
-	var oid encasn1.ObjectIdentifier
-	if !s.ReadASN1(&seq, asn1.SEQUENCE) || !seq.ReadASN1(&algorithm, asn1.SEQUENCE) || !algorithm.ReadASN1ObjectIdentifier(&oid) ||
+	var seq, algorithm, oid, name, key, serial cryptobyte.String
+	if !s.ReadASN1(&seq, asn1.SEQUENCE) || !seq.ReadASN1(&algorithm, asn1.SEQUENCE) || !algorithm.ReadASN1(&oid, asn1.OBJECT_IDENTIFIER) ||
 		!seq.ReadASN1(&name, asn1.OCTET_STRING) || !seq.ReadASN1(&key, asn1.OCTET_STRING) ||
 		!seq.ReadASN1(&serial, asn1.INTEGER) || !seq.Empty() || len(serial) == 0 {
 		return false

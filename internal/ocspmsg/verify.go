@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"errors"
 	"fmt"
 	"slices"
@@ -32,9 +33,14 @@ type Answer struct {
 	Status    int // ocsp.Good, ocsp.Revoked or ocsp.Unknown
 	RevokedAt time.Time
 	Reason    int
+	InvalidAt time.Time // when the key is thought to have been lost, if it says
 
-	ThisUpdate time.Time
-	Expires    time.Time // nextUpdate, or sooner if the delegate that signed expires first
+	Hash        crypto.Hash       // of its CertID
+	Nonce       []byte            // if it has one
+	NextPublish time.Time         // if it says
+	Delegate    *x509.Certificate // its signer, if that is a delegate whose own revocation must be checked
+	ThisUpdate  time.Time
+	Expires     time.Time // nextUpdate, or sooner if the delegate that signed expires first
 }
 
 // Verify checks a response about the certificate id, of this issuer, as RFC 6960, section 3.2, asks.
@@ -52,12 +58,19 @@ func Verify(der []byte, id CertID, issuer *x509.Certificate, now time.Time) (*An
 	if err != nil {
 		return nil, err
 	}
+	a := &Answer{DER: der, Status: one.status, RevokedAt: one.revokedAt, Reason: one.reason, Hash: one.id.Hash, ThisUpdate: one.thisUpdate, Expires: one.nextUpdate}
 	for _, e := range slices.Concat(r.extensions, one.extensions) {
-		if e.Critical && e.Id.String() != oidNonce {
-			return nil, fmt.Errorf("the response has the unknown critical extension %s", e.Id)
+		switch id := e.Id.String(); {
+		case id == oidNonce:
+			a.Nonce = append([]byte{}, nonceIn(e)...)
+		case id == pki.OIDNextPublish:
+			a.NextPublish = pki.TimeIn(e.Value)
+		case id == pki.OIDInvalidityDate:
+			a.InvalidAt = pki.TimeIn(e.Value)
+		case e.Critical:
+			return nil, fmt.Errorf("the response has the unknown critical extension %s", id)
 		}
 	}
-	a := &Answer{DER: der, Status: one.status, RevokedAt: one.revokedAt, Reason: one.reason, ThisUpdate: one.thisUpdate, Expires: one.nextUpdate}
 	if a.Expires.IsZero() {
 		a.Expires = a.ThisUpdate.Add(OpenEndedLife)
 	}
@@ -71,8 +84,23 @@ func Verify(der []byte, id CertID, issuer *x509.Certificate, now time.Time) (*An
 	}
 	if signer != issuer {
 		a.Expires = wait.Earlier(a.Expires, signer.NotAfter)
+		if !slices.ContainsFunc(signer.Extensions, func(e pkix.Extension) bool { return e.Id.String() == oidNoCheck }) {
+			a.Delegate = signer
+		}
 	}
 	return a, nil
+}
+
+// Subjects returns the certificates that a response claims to be about. It verifies nothing.
+func Subjects(der []byte) (ids []CertID, err error) {
+	r, err := parseResponse(der)
+	if err != nil {
+		return nil, err
+	}
+	for _, one := range r.singles {
+		ids = append(ids, one.id)
+	}
+	return ids, nil
 }
 
 // about finds the status of id, under whichever hash the responder used. Of several, the worst counts.
@@ -82,7 +110,7 @@ func (r *response) about(id CertID, issuer *x509.Certificate) (found *single) {
 		if one.id.Serial != id.Serial || one.id.Hash == 0 || one.id != id.Under(one.id.Hash, issuer) {
 			continue
 		}
-		if found == nil || found.status == ocsp.Good || one.status == ocsp.Revoked {
+		if found == nil || one.status == found.status && one.id.Hash == id.Hash || one.status != ocsp.Good && found.status != ocsp.Revoked {
 			found = one
 		}
 	}

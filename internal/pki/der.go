@@ -11,18 +11,38 @@ import (
 // Explicit is the tag of the explicitly tagged field [n].
 func Explicit(n uint8) asn1.Tag { return asn1.Tag(n).Constructed().ContextSpecific() }
 
-// ReadTime reads a UTCTime or a GeneralizedTime. Fractions of a second, which some responders send, are allowed.
+// ReadTime reads a UTCTime or a GeneralizedTime, without allocating in the forms of RFC 5280.
+// Fractions of a second, which some responders send, are allowed.
 func ReadTime(s *cryptobyte.String, out *time.Time) bool {
-	if s.PeekASN1Tag(asn1.UTCTime) {
-		return s.ReadASN1UTCTime(out)
-	}
 	var raw cryptobyte.String
-	if !s.ReadASN1(&raw, asn1.GeneralizedTime) {
+	var tag asn1.Tag
+	if !s.ReadAnyASN1(&raw, &tag) || tag != asn1.UTCTime && tag != asn1.GeneralizedTime {
 		return false
 	}
-	t, err := time.Parse("20060102150405Z0700", string(raw))
+	var buffer [32]byte
+	full := buffer[:0]
+	if tag == asn1.UTCTime && len(raw) > 0 {
+		if full = append(full, "20"...); raw[0] >= '5' {
+			copy(full, "19")
+		}
+	}
+	t, err := time.Parse("20060102150405Z0700", string(append(full, raw...)))
 	*out = t.UTC()
 	return err == nil
+}
+
+// The extensions that OCSP responses and CRLs share.
+const (
+	OIDNextPublish    = "1.3.6.1.4.1.311.21.4" // Microsoft's: when the next one is due, well before this one expires
+	OIDInvalidityDate = "2.5.29.24"
+)
+
+// TimeIn reads an extension whose value is a time. It is zero if the value is something else.
+func TimeIn(value []byte) (t time.Time) {
+	if s := cryptobyte.String(value); !ReadTime(&s, &t) {
+		return time.Time{}
+	}
+	return t
 }
 
 // ReadExtensions reads a SEQUENCE OF Extension.
@@ -47,8 +67,7 @@ func ReadExtensions(s *cryptobyte.String, out *[]pkix.Extension) bool {
 // ReadTaggedExtensions reads the optional extensions under the explicit tag [n].
 func ReadTaggedExtensions(s *cryptobyte.String, n uint8, out *[]pkix.Extension) bool {
 	var inner cryptobyte.String
-	var present bool
-	return s.ReadOptionalASN1(&inner, &present, Explicit(n)) && (!present || ReadExtensions(&inner, out) && inner.Empty())
+	return !s.PeekASN1Tag(Explicit(n)) || s.ReadASN1(&inner, Explicit(n)) && ReadExtensions(&inner, out) && inner.Empty()
 }
 
 // PublicKeyBits returns the content of a SubjectPublicKeyInfo's BIT STRING, which OCSP hashes.

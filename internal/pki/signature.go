@@ -2,6 +2,8 @@ package pki
 
 import (
 	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
 	"crypto/rsa"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -10,17 +12,23 @@ import (
 	"fmt"
 )
 
-// HashByOID returns the hash that an algorithm identifier names, or 0.
-func HashByOID(oid asn1.ObjectIdentifier) crypto.Hash {
-	for _, h := range []crypto.Hash{crypto.SHA1, crypto.SHA256, crypto.SHA384, crypto.SHA512} {
-		if HashOID(h).Equal(oid) {
-			return h
-		}
+// HashByOID returns the hash whose object identifier has this DER content, or 0.
+func HashByOID(content []byte) crypto.Hash {
+	const sha2 = "\x60\x86\x48\x01\x65\x03\x04\x02"
+	switch string(content) {
+	case "\x2b\x0e\x03\x02\x1a":
+		return crypto.SHA1
+	case sha2 + "\x01":
+		return crypto.SHA256
+	case sha2 + "\x02":
+		return crypto.SHA384
+	case sha2 + "\x03":
+		return crypto.SHA512
 	}
 	return 0
 }
 
-// HashOID is the inverse of HashByOID.
+// HashOID is a hash's object identifier.
 func HashOID(h crypto.Hash) asn1.ObjectIdentifier {
 	switch h {
 	case crypto.SHA1:
@@ -33,6 +41,35 @@ func HashOID(h crypto.Hash) asn1.ObjectIdentifier {
 		return asn1.ObjectIdentifier{2, 16, 840, 1, 101, 3, 4, 2, 3}
 	}
 	return nil
+}
+
+// Algorithm is a way to sign.
+type Algorithm struct {
+	Hash crypto.Hash // 0 for Ed25519
+	DER  []byte      // its AlgorithmIdentifier
+}
+
+// AlgorithmFor returns the algorithm that crypto/x509 uses with a key.
+func AlgorithmFor(key crypto.PublicKey) (a Algorithm, err error) {
+	var id pkix.AlgorithmIdentifier
+	switch key := key.(type) {
+	case *rsa.PublicKey:
+		a.Hash, id.Algorithm, id.Parameters = crypto.SHA256, asn1.ObjectIdentifier{1, 2, 840, 113549, 1, 1, 11}, asn1.NullRawValue
+	case *ecdsa.PublicKey:
+		a.Hash, id.Algorithm = crypto.SHA256, asn1.ObjectIdentifier{1, 2, 840, 10045, 4, 3, 2}
+		switch key.Params().BitSize {
+		case 384:
+			a.Hash, id.Algorithm[6] = crypto.SHA384, 3
+		case 521:
+			a.Hash, id.Algorithm[6] = crypto.SHA512, 4
+		}
+	case ed25519.PublicKey:
+		id.Algorithm = asn1.ObjectIdentifier{1, 3, 101, 112}
+	default:
+		return a, errors.New("expected an RSA, ECDSA or Ed25519 key")
+	}
+	a.DER, err = asn1.Marshal(id)
+	return a, err
 }
 
 // CheckSignature verifies signer's signature over signed. algorithm is a DER AlgorithmIdentifier.
@@ -72,13 +109,13 @@ func CheckSignature(signer *x509.Certificate, algorithm, signed, signature []byt
 // checkPSS takes any salt length (RFC 4055). crypto/x509 takes only the hash's, and OpenSSL signs with the longest.
 func checkPSS(signer *x509.Certificate, parameters, signed, signature []byte) error {
 	var params struct {
-		Hash    pkix.AlgorithmIdentifier `asn1:"explicit,tag:0"`
-		Mask    pkix.AlgorithmIdentifier `asn1:"explicit,tag:1"`
-		Salt    int                      `asn1:"optional,explicit,tag:2,default:20"`
-		Trailer int                      `asn1:"optional,explicit,tag:3,default:1"`
+		Hash    struct{ OID asn1.RawValue } `asn1:"explicit,tag:0"`
+		Mask    pkix.AlgorithmIdentifier    `asn1:"explicit,tag:1"`
+		Salt    int                         `asn1:"optional,explicit,tag:2,default:20"`
+		Trailer int                         `asn1:"optional,explicit,tag:3,default:1"`
 	}
 	_, err := asn1.Unmarshal(parameters, &params)
-	hash := HashByOID(params.Hash.Algorithm)
+	hash := HashByOID(params.Hash.OID.Bytes)
 	if err != nil || hash == 0 || params.Salt < 0 || params.Trailer != 1 {
 		return errors.New("unsupported RSA-PSS parameters")
 	}

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -14,6 +13,7 @@ import (
 
 	"github.com/certloop/certloop/internal/checkup"
 	"github.com/certloop/certloop/internal/dnsclient"
+	"github.com/certloop/certloop/internal/web"
 )
 
 const doctorTimeout = 3 * time.Minute
@@ -38,7 +38,7 @@ func (d Doctor) Examine(ctx context.Context, o Options) *checkup.Report {
 	e := &examination{Doctor: d, Options: o, report: checkup.New()}
 	if o.DNS != nil {
 		for _, address := range o.DNS.Listen {
-			e.checkServer(ctx, "this name server", dialable(address.String()))
+			e.checkServer(ctx, "this name server", web.Dialable(address.String()))
 		}
 	}
 	if o.Zone != "" {
@@ -52,17 +52,6 @@ func (d Doctor) Examine(ctx context.Context, o Options) *checkup.Report {
 		e.probe(ctx)
 	}
 	return e.report
-}
-
-// dialable turns a listen address into one to connect to.
-func dialable(listen string) string {
-	host, port, _ := net.SplitHostPort(listen)
-	if ip, err := netip.ParseAddr(host); host == "" || err == nil && ip == netip.IPv4Unspecified() {
-		host = "127.0.0.1"
-	} else if ip == netip.IPv6Unspecified() {
-		host = "::1"
-	}
-	return net.JoinHostPort(host, port)
 }
 
 // checkDelegation returns the name servers that the zone above names.

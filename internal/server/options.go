@@ -8,20 +8,31 @@ import (
 	"github.com/certloop/certloop/internal/dnsclient"
 	"github.com/certloop/certloop/kvpsend"
 	"github.com/certloop/certloop/restapi"
+	"github.com/certloop/certloop/staple/authority"
 )
 
 // Options say which roles to run. Those that are nil do not.
 type Options struct {
-	Zone     string
-	Database string
-	API      *API
-	Kvpsend  *Kvpsend
-	DNS      *DNS
-	Metrics  string // an address
+	Zone      string
+	Database  string
+	API       *API
+	Kvpsend   *Kvpsend
+	DNS       *DNS
+	Authority *Authority
+	Metrics   string // an address
 }
 
 // Sends reports whether this process runs a sender.
 func (o *Options) Sends() bool { return o.Kvpsend != nil || o.API != nil && o.API.Kvpsend == "" }
+
+// NeedsDatabase reports whether any role uses it. A name server alone must not, even if its file names one.
+func (o *Options) NeedsDatabase() bool { return o.API != nil || o.Kvpsend != nil || o.Authority != nil }
+
+// Authority is the signing responder's role.
+type Authority struct {
+	authority.Options
+	Listen string
+}
 
 // API is the REST API's role.
 type API struct {

@@ -72,10 +72,10 @@ func (e *examination) publish(ctx context.Context, secret string, token dnschall
 	defer client.Close()
 	url := e.URL
 	if url == "" {
-		url = "http://" + dialable(e.API.Listen)
+		url = "http://" + web.Dialable(e.API.Listen)
 		transport := &http.Transport{}
 		if client.HTTP.Transport = transport; e.API.Secure() {
-			url = "https://" + dialable(e.API.Listen)
+			url = "https://" + web.Dialable(e.API.Listen)
 			transport.TLSClientConfig = &tls.Config{InsecureSkipVerify: true, VerifyConnection: func(s tls.ConnectionState) error {
 				if expiry := s.PeerCertificates[0].NotAfter; time.Now().After(expiry) {
 					return errors.New("the API's certificate expired at " + text.Time(expiry))

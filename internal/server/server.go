@@ -11,8 +11,11 @@ import (
 	"net/netip"
 	"slices"
 
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+
 	"github.com/certloop/certloop/internal/metrics"
 	"github.com/certloop/certloop/internal/version"
+	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/kvpsend"
 	"github.com/certloop/certloop/state/db"
@@ -39,12 +42,13 @@ type Server struct {
 func Start(ctx context.Context, o Options, log *slog.Logger) (*Server, error) {
 	s := &Server{options: o, log: log, metrics: metrics.New(), failed: make(chan error, 1)}
 	// They stop in reverse, so that requests under way still have a sender and a name server.
-	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.startMetrics} {
+	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.startAuthority, s.startMetrics} {
 		if err := start(ctx); err != nil {
 			s.stop()
 			return nil, err
 		}
 	}
+	_, _ = systemd.SdNotify(false, systemd.SdNotifyReady) // it does nothing unless systemd is listening
 	log.Info("running", "version", version.String())
 	return s, nil
 }
@@ -69,18 +73,7 @@ func (s *Server) stop() {
 func (s *Server) onStop(f func()) { s.stops = append(s.stops, f) }
 
 // spawn runs task until the server stops.
-func (s *Server) spawn(task func(context.Context)) {
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		task(ctx)
-	}()
-	s.onStop(func() {
-		cancel()
-		<-done
-	})
-}
+func (s *Server) spawn(task func(context.Context)) { s.onStop(wait.Spawn(task)) }
 
 func (s *Server) listen(ctx context.Context, role, address string) (net.Listener, error) {
 	l, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
@@ -108,8 +101,7 @@ func (s *Server) serveHTTP(ctx context.Context, role, address string, secure *tl
 }
 
 func (s *Server) openStore(ctx context.Context) (err error) {
-	// A name server alone must not depend on a database, even if its file names one.
-	if s.options.API == nil && s.options.Kvpsend == nil {
+	if !s.options.NeedsDatabase() {
 		return nil
 	}
 	if s.store, err = db.Open(ctx, s.options.Database); err == nil {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/agent"
+	"github.com/certloop/certloop/internal/advice"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/metrics"
 	"github.com/certloop/certloop/internal/pki"
@@ -125,7 +126,7 @@ func (p ownPublisher) Publish(ctx context.Context, tokens []state.Token) error {
 	records := make([]db.Token, len(tokens))
 	for n, t := range tokens {
 		if records[n] = (db.Token{Name: OwnID + "." + p.Zone, Value: t.Value}); dnsname.Within(t.Domain, p.Zone) {
-			records[n].Name = "_acme-challenge." + t.Domain
+			records[n].Name = t.Name
 		}
 	}
 	if err := p.Store.AddTokens(ctx, OwnID, records, time.Now().Add(p.TokenLifetime)); err != nil {
@@ -143,9 +144,9 @@ func (p ownPublisher) Delete(ctx context.Context, tokens []state.Token) error {
 	return nil
 }
 
-func (p ownPublisher) Advise(domain string) string {
-	if dnsname.Within(domain, p.Zone) {
+func (p ownPublisher) Advise(t state.Token) string {
+	if dnsname.Within(t.Domain, p.Zone) {
 		return "check the zone's delegation: certloop-server doctor"
 	}
-	return fmt.Sprintf("make sure that this record exists: _acme-challenge.%s. CNAME %s.%s.", domain, OwnID, p.Zone)
+	return advice.Delegate(t.Name, OwnID+"."+p.Zone)
 }

@@ -89,11 +89,7 @@ func (id *Identity) CertPEM() []byte { return pki.EncodeCertificates(id.Cert) }
 func (id *Identity) KeyPEM() []byte { return Must(pki.EncodeKey(id.Key)) }
 
 // Pool returns a pool that trusts the certificate.
-func (id *Identity) Pool() *x509.CertPool {
-	pool := x509.NewCertPool()
-	pool.AddCert(id.Cert)
-	return pool
-}
+func (id *Identity) Pool() *x509.CertPool { return pki.Pool(id.Cert) }
 
 // TLS returns a server configuration that presents the certificate.
 func (id *Identity) TLS() *tls.Config {

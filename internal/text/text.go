@@ -56,3 +56,8 @@ func Line(s string) string {
 
 // Time is how messages write a time.
 func Time(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+// IsBase64URL reports whether s has only characters of the URL-safe base64 alphabet.
+func IsBase64URL(s string) bool {
+	return strings.Trim(s, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_") == ""
+}

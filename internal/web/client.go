@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
 	"net/url"
@@ -44,6 +45,27 @@ func NewClient(roots *x509.CertPool, timeout time.Duration, maxBody int64) *Clie
 	}}
 }
 
+// NewPublicClient is for signed documents, which need no secret to fetch: it follows redirects.
+func NewPublicClient(timeout time.Duration, maxBody int64) *Client {
+	c := NewClient(nil, timeout, maxBody)
+	c.HTTP.CheckRedirect = nil
+	return c
+}
+
+// Get fetches url. Only 2xx and 304 are replies; any other status is a *Problem.
+func (c *Client) Get(ctx context.Context, url string, header http.Header) (*Reply, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
+	if err != nil {
+		return nil, err
+	}
+	maps.Copy(req.Header, header)
+	reply, err := c.Do(ctx, req)
+	if err == nil && !reply.OK() && reply.Status != http.StatusNotModified {
+		return nil, reply.Problem()
+	}
+	return reply, err
+}
+
 // Reply is a response that has been read to its end.
 type Reply struct {
 	Status int
@@ -62,7 +84,7 @@ func (c *Client) Do(ctx context.Context, req *http.Request) (*Reply, error) {
 		return nil, c.explain(ctx, err)
 	}
 	defer resp.Body.Close()
-	body, err := bounded.ReadAll(resp.Body, c.MaxBody)
+	body, err := bounded.ReadSized(resp.Body, resp.ContentLength, c.MaxBody)
 	if err != nil {
 		return nil, fmt.Errorf("read the reply: %w", c.explain(ctx, err))
 	}

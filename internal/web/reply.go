@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"strconv"
 	"strings"
@@ -18,6 +19,11 @@ const MaxRetryAfter = 24 * time.Hour
 
 // OK reports whether the status is 2xx.
 func (r *Reply) OK() bool { return r.Status/100 == 2 }
+
+// Response dresses the reply up for a library that wants one.
+func (r *Reply) Response(to *http.Request) *http.Response {
+	return &http.Response{StatusCode: r.Status, Header: r.Header, Request: to, Body: io.NopCloser(bytes.NewReader(r.Body))}
+}
 
 // ServerTime is the time on the server's clock when the reply was sent, if it says.
 func (r *Reply) ServerTime() (time.Time, bool) {
@@ -45,6 +51,18 @@ func (r *Reply) RetryAfter() time.Duration {
 		now = time.Now()
 	}
 	return min(max(until.Sub(now), 0), MaxRetryAfter)
+}
+
+// MaxAge is how much longer HTTP lets the reply be cached, if it says.
+func (r *Reply) MaxAge() (time.Duration, bool) {
+	for directive := range strings.SplitSeq(strings.Join(r.Header.Values("Cache-Control"), ","), ",") {
+		if value, ok := strings.CutPrefix(strings.ToLower(strings.TrimSpace(directive)), "max-age="); ok {
+			seconds, err := strconv.ParseUint(strings.Trim(value, `"`), 10, 31)
+			age, _ := strconv.ParseUint(r.Header.Get("Age"), 10, 31)
+			return time.Duration(seconds-min(age, seconds)) * time.Second, err == nil
+		}
+	}
+	return 0, false
 }
 
 // CheckObject fails unless the body is a JSON object, and says what it is instead.

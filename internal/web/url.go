@@ -2,10 +2,14 @@ package web
 
 import (
 	"errors"
+	"net"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/certloop/certloop/internal/text"
 )
 
 // CheckURL accepts an https URL and, if plainLoopback is set, an http one that stays on this machine.
@@ -33,4 +37,31 @@ func CheckURL(raw string, plainLoopback bool) error {
 		return nil
 	}
 	return errors.New("expected an https:// URL: http:// is only for loopback addresses")
+}
+
+// IsHTTP reports whether raw is an http or https URL that is fit to fetch and to print.
+func IsHTTP(raw string) bool {
+	u, err := url.Parse(raw)
+	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Host != "" && u.User == nil && raw == text.Line(raw)
+}
+
+// HTTPOnly returns up to most of the URLs that IsHTTP accepts, each once.
+func HTTPOnly(urls []string, most int) (usable []string) {
+	for _, u := range urls {
+		if len(usable) < most && IsHTTP(u) && !slices.Contains(usable, u) {
+			usable = append(usable, u)
+		}
+	}
+	return usable
+}
+
+// Dialable turns a listen address into one to connect to.
+func Dialable(listen string) string {
+	host, port, _ := net.SplitHostPort(listen)
+	if ip, err := netip.ParseAddr(host); host == "" || err == nil && ip == netip.IPv4Unspecified() {
+		host = "127.0.0.1"
+	} else if ip == netip.IPv6Unspecified() {
+		host = "::1"
+	}
+	return net.JoinHostPort(host, port)
 }

@@ -47,6 +47,23 @@ func (s *Store) write(ctx context.Context, do func(context.Context, *batch) erro
 	}
 }
 
+// inChunks writes many rows in short transactions, which let a running service's writes in between,
+// and adds up what do counts.
+func inChunks[T any](ctx context.Context, s *Store, rows []T, do func(context.Context, *batch, []T) (int, error)) (total int, err error) {
+	for chunk := range slices.Chunk(rows, 500) {
+		var n int
+		err := s.write(ctx, func(ctx context.Context, b *batch) (err error) {
+			n, err = do(ctx, b, chunk)
+			return err
+		})
+		if err != nil {
+			return total, err
+		}
+		total += n
+	}
+	return total, nil
+}
+
 func (s *Store) commitQueued(ctx context.Context) {
 	s.mu.Lock()
 	n := min(len(s.queue), maxBatch)
@@ -126,9 +143,9 @@ func (b *batch) deleteRecords(ctx context.Context, statement string, args ...any
 }
 
 func hotReads() []string {
-	return []string{selectHead, selectChanges, selectLeases, selectBySecret, selectByLogin}
+	return []string{selectHead, selectChanges, selectLeases, selectBySecret, selectByLogin, selectRevocation, selectEdition}
 }
 
 func hotWrites() []string {
-	return []string{selectHead, insertChange, selectEnabled, renewToken, countTokens, insertRecord, deleteToken, deleteOldest, insertInstallation}
+	return []string{selectHead, insertChange, selectEnabled, renewToken, countTokens, insertRecord, deleteToken, deleteOldest, insertInstallation, insertRevocation}
 }

@@ -35,21 +35,13 @@ func head(ctx context.Context, s session) (Position, error) {
 }
 
 // Snapshot returns all records as of one position.
-func (s *Store) Snapshot(ctx context.Context) ([]Record, Position, error) {
-	opts := &sql.TxOptions{ReadOnly: true}
-	if s.postgres != "" {
-		opts.Isolation = sql.LevelRepeatableRead
-	}
-	tx, err := s.reader.db.BeginTx(ctx, opts)
-	if err != nil {
-		return nil, Position{}, err
-	}
-	defer tx.Rollback()
-	at, err := head(ctx, session{s.reader, tx})
-	if err != nil {
-		return nil, Position{}, err
-	}
-	records, err := all(ctx, session{s.reader, tx}, scanRecord, `SELECT type, name, value FROM records`)
+func (s *Store) Snapshot(ctx context.Context) (records []Record, at Position, err error) {
+	err = s.consistently(ctx, func(s session) error {
+		if at, err = head(ctx, s); err == nil {
+			records, err = all(ctx, s, scanRecord, `SELECT type, name, value FROM records`)
+		}
+		return err
+	})
 	return records, at, err
 }
 

@@ -6,7 +6,6 @@ import (
 	"crypto/subtle"
 	"database/sql"
 	"errors"
-	"slices"
 	"strings"
 	"time"
 )
@@ -125,26 +124,16 @@ func (b *batch) insert(ctx context.Context, i Installation) (added bool, err err
 
 // Import adds installations as they are, and returns how many were new. It changes none that exist.
 func (s *Store) Import(ctx context.Context, installations []Installation) (int, error) {
-	total := 0
-	// Short transactions let a running service's writes in between.
-	for chunk := range slices.Chunk(installations, 500) {
-		var n int
-		err := s.write(ctx, func(ctx context.Context, b *batch) error {
-			for _, i := range chunk {
-				if added, err := b.insert(ctx, i); err != nil {
-					return err
-				} else if added {
-					n++
-				}
+	return inChunks(ctx, s, installations, func(ctx context.Context, b *batch, chunk []Installation) (n int, err error) {
+		for _, i := range chunk {
+			if added, err := b.insert(ctx, i); err != nil {
+				return 0, err
+			} else if added {
+				n++
 			}
-			return nil
-		})
-		if err != nil {
-			return total, err
 		}
-		total += n
-	}
-	return total, nil
+		return n, nil
+	})
 }
 
 // BySecret returns the installation with this secret, disabled or not.

@@ -35,6 +35,20 @@ type session struct {
 
 func (s *Store) read() session { return session{pool: s.reader} }
 
+// consistently runs reads that all see the database at one moment.
+func (s *Store) consistently(ctx context.Context, read func(session) error) error {
+	opts := &sql.TxOptions{ReadOnly: true}
+	if s.postgres != "" {
+		opts.Isolation = sql.LevelRepeatableRead
+	}
+	tx, err := s.reader.db.BeginTx(ctx, opts)
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback()
+	return read(session{s.reader, tx})
+}
+
 func (s session) statement(ctx context.Context, query string) *sql.Stmt {
 	stmt := s.prepared[query]
 	if stmt != nil && s.tx != nil {

@@ -1,19 +1,25 @@
 package ca
 
 import (
+	"bytes"
 	"context"
 	"crypto"
+	"crypto/ecdsa"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
+	"fmt"
+	"strings"
 
 	"github.com/go-acme/lego/v4/acme"
 	"github.com/go-acme/lego/v4/acme/api"
+	"github.com/go-jose/go-jose/v4"
 )
 
 // Account is an account as the CA sees it.
 type Account struct {
-	URL, Orders string
-	Active      bool
+	URL, Orders, Email string
+	Active             bool
 }
 
 // Signup is what a new account is created with.
@@ -63,7 +69,8 @@ func (c *Client) account(ctx context.Context, key crypto.Signer, op func(*api.Ac
 	if a.Location == "" {
 		return Account{}, errors.New("the reply has no account URL")
 	}
-	return Account{resolve(c.url, a.Location), a.Orders, a.Status != acme.StatusDeactivated && a.Status != acme.StatusRevoked}, nil
+	email := strings.TrimPrefix(strings.Join(a.Contact, " "), "mailto:")
+	return Account{resolve(c.url, a.Location), a.Orders, email, a.Status != acme.StatusDeactivated && a.Status != acme.StatusRevoked}, nil
 }
 
 func contact(email string) []string {
@@ -71,4 +78,56 @@ func contact(email string) []string {
 		return nil
 	}
 	return []string{"mailto:" + email}
+}
+
+// ChangeKey gives the account another key (RFC 8555, section 7.3.5), which lego cannot.
+func (c *Client) ChangeKey(ctx context.Context, s Signer, next crypto.Signer) error {
+	change, err := json.Marshal(struct {
+		Account string          `json:"account"`
+		OldKey  jose.JSONWebKey `json:"oldKey"`
+	}{s.URL, jose.JSONWebKey{Key: s.Key.Public()}})
+	if err != nil {
+		return err
+	}
+	_, err = c.callChecking(ctx, s, notHTML, func(core *api.Core) error {
+		d := core.GetDirectory()
+		if d.KeyChangeURL == "" {
+			return errors.New("the CA offers no key change")
+		}
+		resp, err := core.HTTPClient.Head(d.NewNonceURL)
+		if err != nil {
+			return err
+		}
+		defer resp.Body.Close()
+		inner, err := sign(Signer{Key: next}, new(jose.SignerOptions).WithHeader("url", d.KeyChangeURL), change)
+		if err != nil {
+			return err
+		}
+		outer, err := sign(s, new(jose.SignerOptions).WithHeader("url", d.KeyChangeURL).WithHeader("nonce", resp.Header.Get(nonceHeader)), inner)
+		if err != nil {
+			return err
+		}
+		if resp, err = core.HTTPClient.Post(d.KeyChangeURL, "application/jose+json", bytes.NewReader(outer)); err != nil {
+			return err
+		}
+		return resp.Body.Close()
+	})
+	return err
+}
+
+func sign(s Signer, opts *jose.SignerOptions, payload []byte) ([]byte, error) {
+	algorithm := jose.RS256
+	if key, ok := s.Key.Public().(*ecdsa.PublicKey); ok {
+		algorithm = jose.SignatureAlgorithm(fmt.Sprint("ES", key.Params().BitSize))
+	}
+	opts.EmbedJWK = s.URL == ""
+	signer, err := jose.NewSigner(jose.SigningKey{Algorithm: algorithm, Key: jose.JSONWebKey{Key: s.Key, KeyID: s.URL}}, opts)
+	if err != nil {
+		return nil, err
+	}
+	signed, err := signer.Sign(payload)
+	if err != nil {
+		return nil, err
+	}
+	return []byte(signed.FullSerialize()), nil
 }

@@ -44,10 +44,10 @@ func (c *Client) postAsGet(ctx context.Context, s Signer, url string, check func
 }
 
 // Revoke revokes leaf. The signer is an account, or the certificate's own key without a URL.
-func (c *Client) Revoke(ctx context.Context, s Signer, leaf *x509.Certificate, reason uint) error {
+func (c *Client) Revoke(ctx context.Context, s Signer, leaf *x509.Certificate, reason int) error {
 	msg := acme.RevokeCertMessage{Certificate: base64.RawURLEncoding.EncodeToString(leaf.Raw)}
 	if reason != 0 {
-		msg.Reason = &reason
+		msg.Reason = new(uint(reason))
 	}
 	_, err := c.callChecking(ctx, s, notHTML, func(core *api.Core) error { return core.Certificates.Revoke(msg) })
 	if Is(err, "alreadyRevoked") {

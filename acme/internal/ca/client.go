@@ -3,12 +3,10 @@
 package ca
 
 import (
-	"bytes"
 	"context"
 	"crypto"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	neturl "net/url"
 	"strings"
@@ -48,6 +46,7 @@ type Directory struct {
 	NeedsEAB    bool
 	Profiles    map[string]string
 	RenewalInfo bool
+	CAA         []string // the names that CAA records know it by
 }
 
 // Signer is an account key and, once it is known, the account's URL.
@@ -61,7 +60,7 @@ func Connect(ctx context.Context, w *web.Client, url string) (*Client, time.Time
 	c := &Client{web: w, url: url, inFlight: semaphore.NewWeighted(maxInFlight)}
 	reply, err := c.call(ctx, Signer{}, func(core *api.Core) error {
 		d := core.GetDirectory()
-		c.Directory = Directory{text.Line(d.Meta.TermsOfService), d.Meta.ExternalAccountRequired, d.Meta.Profiles, d.RenewalInfo != ""}
+		c.Directory = Directory{text.Line(d.Meta.TermsOfService), d.Meta.ExternalAccountRequired, d.Meta.Profiles, d.RenewalInfo != "", d.Meta.CaaIdentities}
 		return nil
 	})
 	if err != nil {
@@ -129,10 +128,7 @@ func (e *exchange) RoundTrip(req *http.Request) (*http.Response, error) {
 	if e.reply, e.err = e.send(req); e.err != nil {
 		return nil, e.err
 	}
-	return &http.Response{
-		StatusCode: e.reply.Status, Header: e.reply.Header, Request: req,
-		Body: io.NopCloser(bytes.NewReader(e.reply.Body)),
-	}, nil
+	return e.reply.Response(req), nil
 }
 
 func (e *exchange) send(req *http.Request) (*web.Reply, error) {

@@ -116,13 +116,13 @@ func (c *Client) Orders(ctx context.Context, s Signer, url string) ([]string, er
 // Authorization is an authorization as the CA last showed it.
 type Authorization struct {
 	URL, Status string
-	Domain      string     // without any "*."
-	DNS         *Challenge // nil if the CA does not offer dns-01
+	Domain      string                // without any "*."
+	Challenges  map[string]*Challenge // by type
 	Problem     string
 	RetryAfter  time.Duration
 }
 
-// Challenge is a dns-01 challenge.
+// Challenge is one way to get an authorization.
 type Challenge struct {
 	URL              string
 	Answered         bool
@@ -131,7 +131,7 @@ type Challenge struct {
 
 // Authorization fetches an authorization.
 func (c *Client) Authorization(ctx context.Context, s Signer, url string) (*Authorization, error) {
-	out := &Authorization{URL: url}
+	out := &Authorization{URL: url, Challenges: map[string]*Challenge{}}
 	reply, err := c.call(ctx, s, func(core *api.Core) error {
 		a, err := core.Authorizations.Get(url)
 		if err != nil {
@@ -146,12 +146,15 @@ func (c *Client) Authorization(ctx context.Context, s Signer, url string) (*Auth
 			if ch.Error != nil {
 				out.Problem = describe(ch.Error)
 			}
-			if ch.Type == "dns-01" {
-				out.DNS = &Challenge{URL: ch.URL, Answered: ch.Status != Pending}
-				if out.DNS.KeyAuthorization, err = core.GetKeyAuthorization(ch.Token); err != nil {
-					return err
-				}
+			// A token ends up in file names and commands, so RFC 8555, section 8.3, is held to.
+			if ch.Token == "" || len(ch.Token) > 200 || !text.IsBase64URL(ch.Token) {
+				continue
 			}
+			keyAuthorization, err := core.GetKeyAuthorization(ch.Token)
+			if err != nil {
+				return err
+			}
+			out.Challenges[ch.Type] = &Challenge{ch.URL, ch.Status != Pending, keyAuthorization}
 		}
 		return nil
 	})

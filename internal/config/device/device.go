@@ -3,40 +3,62 @@ package device
 
 import (
 	"errors"
-	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/agent"
 	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/dnsname"
+	"github.com/certloop/certloop/internal/dnsclient"
+	"github.com/certloop/certloop/internal/notify"
+	"github.com/certloop/certloop/internal/publish"
 	"github.com/certloop/certloop/state"
 )
 
 // Config is a device's configuration.
 type Config struct {
-	Agent agent.Options
-	Log   config.Log
+	Agent     agent.Options
+	Log       config.Log
+	Responder string // addresses to listen on, or empty
+	Metrics   string
+	Resolver  dnsclient.Resolver
+
+	listeners map[string]*publish.Listener // by address, so that certificates share them
+	outputs   map[string]bool              // paths that something writes
 }
 
 // Load reads and checks the file at path. It writes nothing.
 func Load(path string) (*Config, error) {
-	c := new(Config)
-	if err := config.Read(path, c.read); err != nil {
-		return nil, err
-	}
-	return c, nil
+	c := newConfig()
+	return c, config.Read(path, c.read)
+}
+
+// Parse is Load for content that is not at path yet.
+func Parse(path string, data []byte) (*Config, error) {
+	c := newConfig()
+	return c, config.Parse(path, data, c.read)
+}
+
+func newConfig() *Config {
+	return &Config{listeners: map[string]*publish.Listener{}, outputs: map[string]bool{}}
+}
+
+// Idle reports whether the configuration asks for nothing to be done.
+func (c *Config) Idle() bool {
+	o := c.Agent
+	return len(o.Certificates)+len(o.Bundles)+len(o.StapleSources.Files)+len(o.StapleSources.Watch) == 0 && c.Responder == ""
 }
 
 func (c *Config) read(t *config.Table) {
 	o := &c.Agent
 	t.Require("state_dir", `state_dir = "/var/lib/certloop"`)
-	o.StateDir, c.Log = t.Path("state_dir"), t.Log()
-
-	t.Require("ca", "a section [[ca]]")
+	o.StateDir, c.Log, c.Metrics = t.Path("state_dir"), t.Log(), t.Metrics()
+	c.Resolver.Address = config.Value(t, "resolver", config.DNSServer)
+	c.Resolver.Port = strconv.Itoa(t.Int("dns_port", 53, 1, 65535))
 	for _, section := range t.Tables("ca") {
 		ca := ReadCA(section)
 		if ca.Directory != "" && slices.ContainsFunc(o.CAs, func(other acme.CA) bool { return other.Directory == ca.Directory }) {
@@ -44,22 +66,56 @@ func (c *Config) read(t *config.Table) {
 		}
 		o.CAs = append(o.CAs, ca)
 	}
-
-	t.Require("token_service", "a section [token_service]")
 	if section := t.Table("token_service"); section != nil {
 		o.TokenService = readTokenService(section, o.StateDir)
 	}
-
-	t.Require("certificate", "a section [[certificate]]")
+	if section := t.Table("staple"); section != nil {
+		c.readStaple(section)
+	}
+	if section := t.Table("crl"); section != nil {
+		c.readCRL(section)
+	}
+	if section := t.Table("notify"); section != nil {
+		c.readNotify(section)
+	}
 	names := map[string]bool{}
 	for _, section := range t.Tables("certificate") {
-		cert := readCertificate(section)
+		cert := c.readCertificate(section)
 		if name := strings.ToLower(cert.Name); name != "" && names[name] {
 			section.Fail("name", "%q: expected a name that no other certificate has", cert.Name)
 		}
-		names[strings.ToLower(cert.Name)] = true
-		o.Certificates = append(o.Certificates, cert)
+		if cert.NeedsService() && !t.Has("token_service") {
+			section.Fail("", "expected a section [token_service] or, for domains of your own, [certificate.dns], [certificate.http] or [certificate.tls_alpn]")
+		}
+		names[strings.ToLower(cert.Name)], o.Certificates = true, append(o.Certificates, cert)
 	}
+	if len(o.Certificates) > 0 && len(o.CAs) == 0 {
+		t.Fail("ca", "expected a section [[ca]], to get the certificates from")
+	}
+}
+
+// claim keeps two settings from writing one file, and any from writing into the agent's own folders.
+func (c *Config) claim(t *config.Table, key, path string) {
+	inside, _ := filepath.Rel(c.Agent.StateDir, path)
+	switch first, _, _ := strings.Cut(inside, string(filepath.Separator)); {
+	case path == "":
+	case c.outputs[path]:
+		t.Fail(key, "%s is written by another setting too", path)
+	case slices.Contains([]string{".", "live", "certificates", "accounts", "cache", "run", "bundles", "format", "lock", "installation.json", "clock.json"}, first):
+		t.Fail(key, "%s is one of certloop's own files: expected a path outside state_dir", path)
+	}
+	c.outputs[path] = true
+}
+
+func (c *Config) readNotify(t *config.Table) {
+	n := notify.Notifier{
+		Command: t.Program("command"), URL: config.Secret(t, "webhook", config.URL(true)), Roots: t.Roots("trust"),
+		Kinds: config.List(t, "events", config.OneOf(string(agent.EventIssued), string(agent.EventRevoked), string(agent.EventFailing), string(agent.EventExpiring))),
+	}
+	if !t.Has("command") {
+		t.RequireSecret("webhook", `webhook = "https://hooks.example.net/..." or a command`)
+	}
+	c.Agent.Notify, c.Agent.FailingAfter = n.Send, t.Duration("failing_after", time.Nanosecond, 30*24*time.Hour)
 }
 
 // ReadCA reads the keys that describe a CA.
@@ -104,56 +160,4 @@ func enrolled(stateDir string) bool {
 	}
 	i, err := dir.Installation()
 	return err != nil || i.Name != ""
-}
-
-func readCertificate(t *config.Table) agent.Certificate {
-	t.Require("name", `name = "mail"`)
-	c := agent.Certificate{
-		Name:           config.Value(t, "name", certificateName),
-		Domains:        config.NonEmptyList(t, "domains", `domains = ["mail.example.org"]`, Domain),
-		KeyType:        config.Value(t, "key_type", keyType),
-		Profile:        config.Value(t, "profile", config.Text),
-		PreferredChain: config.Value(t, "preferred_chain", config.Text),
-		Reload:         agent.Command{Args: t.Command("reload"), Dir: t.Dir(), Timeout: t.Duration("reload_timeout", time.Second, time.Hour)},
-	}
-	if len(c.Domains) > acme.MaxDomains {
-		t.Fail("domains", "expected at most %d, got %d", acme.MaxDomains, len(c.Domains))
-	}
-	return c
-}
-
-func certificateName(s string) (string, error) {
-	if err := state.CheckName(s); err != nil {
-		return "", fmt.Errorf("%q: %w", s, err)
-	}
-	return s, nil
-}
-
-func keyType(s string) (acme.KeyType, error) {
-	t := acme.KeyType(strings.ToLower(strings.TrimSpace(s)))
-	if err := t.Check(); err != nil {
-		return "", fmt.Errorf("%q: %w", s, err)
-	}
-	return t, nil
-}
-
-// Domain accepts a name for a certificate, which may end in {installation}, and normalizes it.
-func Domain(s string) (string, error) {
-	const sample = "id.zone"
-	prefix, own := strings.CutSuffix(strings.TrimSuffix(strings.ToLower(strings.TrimSpace(s)), "."), agent.InstallationName)
-	name := s
-	if own {
-		name = prefix + sample
-	}
-	if strings.ContainsAny(name, "{}") || own && prefix != "" && !strings.HasSuffix(prefix, ".") {
-		return "", fmt.Errorf(`%q: expected %s as the whole name or its end, as in "www.%[2]s"`, s, agent.InstallationName)
-	}
-	name, err := dnsname.Certifiable(name)
-	if err != nil {
-		return "", fmt.Errorf("%q: expected a domain name, but %w", s, err)
-	}
-	if own {
-		name = strings.TrimSuffix(name, sample) + agent.InstallationName
-	}
-	return name, nil
 }

@@ -47,7 +47,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		c, dir, err := load(t, sample, save)
 		h.Check(t, err)
 		o := c.Agent
-		h.Equal(t, name, fmt.Sprintln(o.StateDir, o.TokenService.EnrollCode, o.CAs[0].Roots != nil, o.Certificates[0].Domains, o.Certificates[0].Reload.Timeout),
+		h.Equal(t, name, fmt.Sprintln(o.StateDir, o.TokenService.EnrollCode, o.CAs[0].Roots != nil, o.Certificates[0].Domains, o.Certificates[0].Deploy[0].Reload.Timeout),
 			fmt.Sprintln(filepath.Join(dir, "state"), "SECRET true [{installation} *.xn--bcher-kva.example] 1m30s"))
 	}
 }

@@ -46,7 +46,9 @@ func Parse(path string, data []byte) (*Config, error) {
 
 func (c *Config) read(t *config.Table) {
 	o := &c.Server
-	t.Require("zone", `zone = "dev.example.net"`)
+	if t.Has("api") || t.Has("kvpsend") || t.Has("dns") {
+		t.Require("zone", `zone = "dev.example.net"`)
+	}
 	o.Zone, c.Log = config.Value(t, "zone", config.Host), t.Log()
 	o.Database = config.Secret(t, "database", func(s string) (string, error) {
 		if db.IsPostgres(s) {
@@ -66,6 +68,9 @@ func (c *Config) read(t *config.Table) {
 	if section := t.Table("dns"); section != nil {
 		o.DNS = readDNS(section, o.Zone)
 	}
+	if section := t.Table("authority"); section != nil {
+		o.Authority = readAuthority(section)
+	}
 	o.Metrics = t.Metrics()
 	checkRoles(t, o)
 }
@@ -73,10 +78,10 @@ func (c *Config) read(t *config.Table) {
 // checkRoles refuses a set of roles in which a token could not get from one to the next.
 func checkRoles(t *config.Table, o *server.Options) {
 	switch {
-	case o.API == nil && o.Kvpsend == nil && o.DNS == nil:
-		t.Fail("", "expected at least one of the sections [api], [kvpsend] and [dns]")
-	case o.API != nil || o.Kvpsend != nil:
+	case o.NeedsDatabase():
 		t.RequireSecret("database", `database = "server.db"`)
+	case o.DNS == nil:
+		t.Fail("", "expected at least one of the sections [api], [kvpsend], [dns] and [authority]")
 	}
 	if o.DNS != nil && o.DNS.SyncListen == "" && !o.Sends() {
 		t.Fail("dns", "nothing sends to this name server: expected sync_listen, key and senders, or an [api] beside it")

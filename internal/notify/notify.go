@@ -1,0 +1,64 @@
+// Package notify passes the agent's events to a command or a webhook.
+package notify
+
+import (
+	"bytes"
+	"context"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/certloop/certloop/acme/agent"
+	"github.com/certloop/certloop/internal/command"
+	"github.com/certloop/certloop/internal/web"
+)
+
+// Notifier is the section [notify].
+type Notifier struct {
+	Command command.Command
+	URL     string // a secret: it is never in an error
+	Roots   *x509.CertPool
+	Kinds   []string // nil means all
+}
+
+// Send gives the event, as JSON, to the command's standard input and in a POST to the webhook.
+func (n Notifier) Send(ctx context.Context, e agent.Event) error {
+	if n.Kinds != nil && !slices.Contains(n.Kinds, string(e.Kind)) {
+		return nil
+	}
+	body, err := json.Marshal(e)
+	if err != nil {
+		return err
+	}
+	if len(n.Command.Args) > 0 {
+		_, err = n.Command.Pipe(ctx, append(body, '\n'), "CERTLOOP_EVENT="+string(e.Kind), "CERTLOOP_NAME="+e.Name,
+			"CERTLOOP_MESSAGE="+e.Message, "CERTLOOP_SERIAL="+e.Serial, "CERTLOOP_DOMAINS="+strings.Join(e.Domains, " "))
+	}
+	if n.URL != "" {
+		err = errors.Join(err, n.post(ctx, body))
+	}
+	return err
+}
+
+func (n Notifier) post(ctx context.Context, body []byte) error {
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, n.URL, bytes.NewReader(body))
+	if err != nil {
+		return errors.New("webhook: its URL is malformed")
+	}
+	req.Header.Set("Content-Type", "application/json")
+	client := web.NewClient(n.Roots, 15*time.Second, 1<<20)
+	defer client.Close()
+	reply, err := client.Do(ctx, req)
+	if err == nil && !reply.OK() {
+		err = fmt.Errorf("HTTP %d", reply.Status)
+	}
+	if err != nil {
+		return fmt.Errorf("webhook: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,167 @@
+// Package ocsphttp is the HTTP side of an OCSP responder (RFC 6960, appendix A, and RFC 5019).
+package ocsphttp
+
+import (
+	"bytes"
+	"crypto/sha1"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/crypto/ocsp"
+
+	"github.com/certloop/certloop/internal/bounded"
+	"github.com/certloop/certloop/internal/ocspmsg"
+)
+
+const (
+	maxGet  = 1 << 10
+	maxPost = 64 << 10
+
+	contentType = "application/ocsp-response"
+)
+
+// Response is a signed response, ready to be served many times.
+type Response struct {
+	DER                 []byte
+	ThisUpdate, Expires time.Time
+	Revoked             bool
+
+	headers atomic.Pointer[headers]
+}
+
+// headers are made once a second at most. Each slice has one value.
+type headers struct {
+	maxAge int64
+	values []string
+}
+
+// The order of headers.values.
+const (
+	atType = iota
+	atETag
+	atModified
+	atExpires
+	atCacheControl
+)
+
+// Read returns the request. If there is none, it has answered, and ok is false.
+// Do not put an http.ServeMux in front: it rewrites the slashes in base64.
+func Read(w http.ResponseWriter, r *http.Request) (req ocspmsg.Request, ok bool) {
+	status := http.StatusOK
+	switch r.Method {
+	case http.MethodGet, http.MethodHead:
+		if len(r.URL.Path) > 1+maxGet {
+			status = http.StatusRequestURITooLong
+		} else {
+			req, ok = fromPath(r.URL.Path)
+		}
+	case http.MethodPost:
+		der, err := bounded.ReadSized(r.Body, r.ContentLength, maxPost)
+		if err == nil {
+			req, err = ocspmsg.ParseRequest(der)
+		} else if _, large := errors.AsType[*bounded.TooLargeError](err); large {
+			status = http.StatusRequestEntityTooLarge
+		}
+		ok = err == nil
+	default:
+		w.Header().Set("Allow", "GET, POST")
+		status = http.StatusMethodNotAllowed
+	}
+	if !ok {
+		write(w, status, errorResponse(ocsp.Malformed))
+	}
+	return req, ok
+}
+
+// fromPath passes over any prefix: a request starts with a SEQUENCE, which in base64 is "M".
+func fromPath(path string) (ocspmsg.Request, bool) {
+	var normal, der [maxGet]byte
+	for range 8 {
+		start := strings.Index(path, "/M")
+		if start < 0 {
+			break
+		}
+		path = path[start+1:]
+		n := copy(normal[:], strings.TrimRight(path, "="))
+		for i, c := range normal[:n] {
+			switch c {
+			case '-', ' ':
+				normal[i] = '+'
+			case '_':
+				normal[i] = '/'
+			}
+		}
+		if size, err := base64.RawStdEncoding.Decode(der[:], normal[:n]); err == nil {
+			if req, err := ocspmsg.ParseRequest(bytes.Clone(der[:size])); err == nil {
+				return req, true
+			}
+		}
+	}
+	return ocspmsg.Request{}, false
+}
+
+func errorResponse(status ocsp.ResponseStatus) []byte { return []byte{0x30, 3, 0x0a, 1, byte(status)} }
+
+// Refuse answers with a status other than "successful".
+func Refuse(w http.ResponseWriter, status ocsp.ResponseStatus) { WriteOnce(w, errorResponse(status)) }
+
+// WriteOnce sends a response that is for this client alone.
+func WriteOnce(w http.ResponseWriter, der []byte) { write(w, http.StatusOK, der) }
+
+func write(w http.ResponseWriter, status int, der []byte) {
+	h := w.Header()
+	h["Content-Type"], h["Cache-Control"], h["Content-Length"] = []string{contentType}, []string{"no-cache, no-store"}, []string{strconv.Itoa(len(der))}
+	w.WriteHeader(status)
+	_, _ = w.Write(der) // the client has gone
+}
+
+// Write sends the response, which caches may keep for maxAge, or 304 if the client has it.
+func (resp *Response) Write(w http.ResponseWriter, r *http.Request, maxAge time.Duration) {
+	v, h := resp.headersFor(max(int64(maxAge/time.Second), 0)), w.Header()
+	h["Content-Type"], h["Etag"], h["Last-Modified"] = v[atType:atType+1:atType+1], v[atETag:atETag+1:atETag+1], v[atModified:atModified+1:atModified+1]
+	h["Expires"], h["Cache-Control"] = v[atExpires:atExpires+1:atExpires+1], v[atCacheControl:]
+	if r.Method != http.MethodPost && resp.unchanged(r.Header, v[atETag]) {
+		w.WriteHeader(http.StatusNotModified)
+		return
+	}
+	// net/http counts a short body itself, and would chunk a long one, which some clients cannot read.
+	if len(resp.DER) > 1024 {
+		h["Content-Length"] = []string{strconv.Itoa(len(resp.DER))}
+	}
+	_, _ = w.Write(resp.DER) // the client has gone
+}
+
+func (resp *Response) headersFor(maxAge int64) []string {
+	last := resp.headers.Load()
+	if last != nil && last.maxAge == maxAge {
+		return last.values
+	}
+	values := make([]string, atCacheControl+1)
+	if last != nil {
+		copy(values, last.values)
+	} else {
+		values[atType], values[atETag] = contentType, fmt.Sprintf(`"%x"`, sha1.Sum(resp.DER))
+		values[atModified], values[atExpires] = resp.ThisUpdate.UTC().Format(http.TimeFormat), resp.Expires.UTC().Format(http.TimeFormat)
+	}
+	values[atCacheControl] = "max-age=" + strconv.FormatInt(maxAge, 10) + ", public, no-transform, must-revalidate"
+	resp.headers.Store(&headers{maxAge, values})
+	return values
+}
+
+func (resp *Response) unchanged(h http.Header, etag string) bool {
+	if tags := h["If-None-Match"]; len(tags) > 0 {
+		return tags[0] == "*" || strings.Contains(strings.Join(tags, ","), etag)
+	}
+	// A date cannot tell a revocation from a "good" of the same second.
+	if dates := h["If-Modified-Since"]; len(dates) > 0 && !resp.Revoked {
+		since, err := http.ParseTime(dates[0])
+		return err == nil && !resp.ThisUpdate.Truncate(time.Second).After(since)
+	}
+	return false
+}

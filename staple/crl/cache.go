@@ -1,0 +1,259 @@
+package crl
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/internal/web"
+)
+
+// The defaults of Options.
+const (
+	DefaultTimeout  = 5 * time.Second
+	DefaultMaxSize  = 64 << 20
+	DefaultMaxBytes = 256 << 20
+	DefaultMaxAge   = 6 * time.Hour
+)
+
+const (
+	minInterval = time.Second
+	firstRetry  = 2 * time.Second
+	lastRetry   = 30 * time.Minute
+	maxItems    = 10_000
+)
+
+// Options configure a Cache. The zero value works.
+type Options struct {
+	Store   Store // nil means memory alone
+	Offline bool  // use only what is in the Store
+
+	Timeout  time.Duration // for each distribution point
+	MaxSize  int64         // of one download
+	MaxBytes int64         // of all lists in memory, least recently used going first
+	MaxAge   time.Duration // after which the server is asked again, however long the list is valid
+
+	Logger *slog.Logger     // nil discards
+	Now    func() time.Time // nil means the system's clock
+}
+
+// Cache fetches lists and keeps them. It is safe for concurrent use.
+type Cache struct {
+	o    Options
+	web  *web.Client
+	wake chan struct{}
+
+	mu      sync.Mutex
+	items   map[string]*item
+	watches map[*watch]struct{}
+}
+
+// item is one URL.
+type item struct {
+	used time.Time // these two under the cache's lock
+	size int64
+
+	turn      wait.Mutex // guards the rest, so that concurrent misses make one download
+	stored    *Stored
+	tried     time.Time
+	refreshAt time.Time
+	failures  int
+	err       error
+}
+
+// New returns an empty Cache.
+func New(o Options) *Cache {
+	o.Timeout, o.MaxAge = cmp.Or(o.Timeout, DefaultTimeout), cmp.Or(o.MaxAge, DefaultMaxAge)
+	o.MaxSize, o.MaxBytes = cmp.Or(o.MaxSize, DefaultMaxSize), cmp.Or(o.MaxBytes, DefaultMaxBytes)
+	if o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)); o.Now == nil {
+		o.Now = wait.Now
+	}
+	return &Cache{o: o, web: web.NewPublicClient(o.Timeout, o.MaxSize), wake: make(chan struct{}, 1), items: map[string]*item{}, watches: map[*watch]struct{}{}}
+}
+
+// Close drops idle connections.
+func (c *Cache) Close() { c.web.Close() }
+
+// Get returns the latest list at url that one of the CAs has signed, and when to call again. The server is asked
+// if that is due, or was last done before since. If that fails, the error comes with the last list, if there is one.
+func (c *Cache) Get(ctx context.Context, url string, cas []*x509.Certificate, since time.Time) (*List, time.Time, error) {
+	return c.get(ctx, url, since, nil, func(l *List) (err error) {
+		err = errors.New("it is from none of the configured CAs")
+		for _, ca := range cas {
+			if sameName(l.issuer, ca.RawSubject) {
+				if err = l.CheckSignatureFrom(ca); err == nil {
+					break
+				}
+			}
+		}
+		return err
+	})
+}
+
+// get is Get for any check of the signature. If enough says so of a cached list, the server is not asked.
+func (c *Cache) get(ctx context.Context, url string, since time.Time, enough func(*List) bool, verify func(*List) error) (*List, time.Time, error) {
+	it := c.item(url)
+	if err := it.turn.Lock(ctx); err != nil {
+		return nil, time.Time{}, err
+	}
+	defer it.turn.Unlock()
+	defer c.account(it)
+	due := func() bool {
+		now := c.o.Now()
+		return !now.Before(it.refreshAt) || it.tried.Before(since) || it.tried.After(now.Add(skew))
+	}
+	if due() || c.o.Offline {
+		c.load(ctx, url, it, verify)
+	}
+	settled := it.stored != nil && enough != nil && verify(it.stored.List) == nil && enough(it.stored.List)
+	if due() && !settled && !c.o.Offline {
+		err := c.download(ctx, url, it, verify)
+		if ctx.Err() != nil {
+			return nil, time.Time{}, context.Cause(ctx)
+		}
+		c.conclude(it, err)
+	}
+	if it.stored == nil {
+		return nil, it.refreshAt, cmp.Or(it.err, errors.New("it has not been fetched yet"))
+	}
+	if err := verify(it.stored.List); err != nil {
+		return nil, it.refreshAt, err
+	}
+	return it.stored.List, it.refreshAt, it.err
+}
+
+// load takes over what the Store has, if an earlier process or another one has checked more recently.
+func (c *Cache) load(ctx context.Context, url string, it *item, verify func(*List) error) {
+	if c.o.Store == nil {
+		return
+	}
+	var after time.Time
+	if it.stored != nil {
+		after = it.stored.Checked
+	}
+	s, err := c.o.Store.Get(ctx, url, after)
+	if s != nil {
+		err = verify(s.List)
+	}
+	if err != nil {
+		c.o.Logger.Warn("ignoring a cached CRL", "url", url, "error", err)
+	} else if s != nil && (it.stored == nil || !it.stored.supersedes(s.List)) {
+		it.stored, it.tried, it.refreshAt, it.failures, it.err = s, s.Checked, c.refreshTime(s), 0, nil
+	}
+}
+
+func (c *Cache) download(ctx context.Context, url string, it *item, verify func(*List) error) error {
+	header, old := http.Header{}, it.stored
+	if old != nil && verify(old.List) != nil {
+		old = nil
+	}
+	if old != nil && old.ETag != "" {
+		header.Set("If-None-Match", old.ETag)
+	} else if old != nil && old.LastModified != "" {
+		header.Set("If-Modified-Since", old.LastModified)
+	}
+	if it.failures > 0 {
+		header = http.Header{"Cache-Control": {"no-cache"}}
+	}
+	reply, err := c.web.Get(ctx, url, header)
+	if err != nil {
+		return err
+	}
+	s := &Stored{ETag: reply.Header.Get("ETag"), LastModified: reply.Header.Get("Last-Modified"), Checked: c.o.Now()}
+	// A date cannot tell apart two lists of the same second (RFC 9110, section 8.8.2.2).
+	if date, _ := reply.ServerTime(); len(s.ETag)+len(s.LastModified) > maxHeader/4 || date.UTC().Format(http.TimeFormat) == s.LastModified {
+		s.LastModified, s.ETag = "", s.ETag[:min(len(s.ETag), maxHeader/4)]
+	}
+	if reply.Status == http.StatusNotModified && old != nil {
+		s.List, s.ETag, s.LastModified = old.List, old.ETag, old.LastModified
+	} else if s.List, err = Parse(reply.Body); err != nil {
+		return fmt.Errorf("got %s: %w", web.Describe(reply.Body), err)
+	}
+	if err := verify(s.List); err != nil {
+		return err
+	}
+	if old != nil && old.supersedes(s.List) {
+		return errors.New("the server has an older CRL than the one we have")
+	}
+	// Taking it would throw away a list that works, and bar every honest one with a lower number.
+	if s.ThisUpdate.After(s.Checked.Add(skew)) && old != nil {
+		return fmt.Errorf("it is from %s, but the clock says %s", text.Time(s.ThisUpdate), text.Time(s.Checked))
+	}
+	if it.stored = s; c.o.Store != nil {
+		if err := c.o.Store.Set(ctx, url, s); err != nil {
+			c.o.Logger.Warn("could not store a CRL; keeping it in memory", "url", url, "error", err)
+		}
+	}
+	if s.Checked.After(s.NextUpdate) {
+		return fmt.Errorf("the server's CRL expired at %s", text.Time(s.NextUpdate))
+	}
+	return nil
+}
+
+func (c *Cache) conclude(it *item, err error) {
+	now := c.o.Now()
+	if it.tried, it.err = now, err; err == nil {
+		it.failures, it.refreshAt = 0, c.refreshTime(it.stored)
+		return
+	}
+	most := min(lastRetry, c.o.MaxAge)
+	if it.stored != nil && now.Before(it.stored.NextUpdate) {
+		most = min(most, max(it.stored.NextUpdate.Sub(now)/3, minInterval))
+	}
+	it.failures++
+	it.refreshAt = now.Add(wait.Backoff(it.failures, firstRetry, most))
+}
+
+// refreshTime is NextPublish, or a random time from a quarter to a half of what is left of the validity,
+// or the maximum age, whichever comes first. Past NextPublish, the successor is looked for each minute.
+func (c *Cache) refreshTime(s *Stored) time.Time {
+	left := s.NextUpdate.Sub(s.Checked)
+	at := wait.Earlier(wait.Between(s.Checked.Add(left/4), s.Checked.Add(left/2)), s.Checked.Add(c.o.MaxAge))
+	if s.nextPublish.After(s.Checked) {
+		at = wait.Earlier(at, s.nextPublish)
+	} else if !s.nextPublish.IsZero() {
+		at = wait.Earlier(at, s.Checked.Add(min(s.Checked.Sub(s.nextPublish), time.Minute)))
+	}
+	return wait.Later(at, s.Checked.Add(minInterval))
+}
+
+func (c *Cache) item(url string) *item {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.items[url] == nil {
+		c.items[url] = &item{turn: wait.NewMutex()}
+	}
+	c.items[url].used = time.Now()
+	return c.items[url]
+}
+
+// account notes an item's size, and drops others until the cache is within its limits.
+func (c *Cache) account(it *item) {
+	var size int64
+	if it.stored != nil {
+		size = int64(len(it.stored.Raw) + 4*len(it.stored.index.slots))
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if size == it.size && len(c.items) <= maxItems {
+		return
+	}
+	it.size, it.used = size, time.Now()
+	urls := slices.SortedFunc(maps.Keys(c.items), func(a, b string) int { return c.items[b].used.Compare(c.items[a].used) })
+	var total int64
+	for n, url := range urls {
+		if total += c.items[url].size; n > 0 && total > c.o.MaxBytes || n >= maxItems {
+			delete(c.items, url)
+		}
+	}
+}

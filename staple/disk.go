@@ -1,0 +1,197 @@
+package staple
+
+import (
+	"bytes"
+	"crypto"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"golang.org/x/crypto/ocsp"
+
+	"github.com/certloop/certloop/internal/bounded"
+	"github.com/certloop/certloop/internal/durable"
+	"github.com/certloop/certloop/internal/ocspmsg"
+	"github.com/certloop/certloop/internal/wait"
+)
+
+const (
+	mirrorFormat  = 1
+	maxMirrorFile = 8 * maxResponse
+	diskRetry     = 30 * time.Second
+)
+
+// mirrored is an entry's file in the mirror. Nothing in it is believed before it has been verified again.
+type mirrored struct {
+	Format    int                `json:"format"`
+	KeepUntil time.Time          `json:"keep_until"`
+	Responses []mirroredResponse `json:"responses,omitempty"`
+	Revoked   []byte             `json:"revoked,omitempty"` // a response that said so, which may have expired
+	RevokedAs time.Time          `json:"revoked_as_of,omitzero"`
+}
+
+type mirroredResponse struct {
+	DER []byte `json:"der"`
+	origin
+}
+
+// mirrorPath depends on the certificate alone, so a mirror works wherever it is copied.
+func (c *Cache) mirrorPath(e *entry) string {
+	id := e.id(crypto.SHA256)
+	return filepath.Join(c.o.Dir, fmt.Sprintf("%x.json", sha256.Sum256([]byte(id.NameHash+id.KeyHash+id.Serial))))
+}
+
+func readMirror(path string) (m mirrored, err error) {
+	data, err := bounded.ReadFile(path, maxMirrorFile)
+	if err == nil {
+		err = json.Unmarshal(data, &m)
+	}
+	return m, err
+}
+
+// seed reads the entry's mirror file, the first time that it is called. It must not have the lock.
+func (c *Cache) seed(e *entry) {
+	e.disk.Lock()
+	defer e.disk.Unlock()
+	if e.seeded || c.o.Dir == "" {
+		return
+	}
+	e.seeded = true
+	m, err := readMirror(c.mirrorPath(e))
+	if err != nil {
+		if !errors.Is(err, fs.ErrNotExist) {
+			c.o.Logger.Warn("ignoring a damaged file in the staple mirror", "file", c.mirrorPath(e), "error", err)
+		}
+		return
+	}
+	if a, err := ocspmsg.Verify(m.Revoked, e.id(crypto.SHA1), e.issuer.cert, m.RevokedAs); err == nil && a.Status == ocsp.Revoked {
+		c.mu.Lock()
+		if e.revocation() == nil {
+			c.remember(e, a)
+			c.dropContradicted(e)
+		}
+		c.mu.Unlock()
+	}
+	for _, r := range m.Responses {
+		_ = c.restore(e, r.DER, r.origin) // one that has expired meanwhile is no news
+	}
+	c.mu.Lock()
+	e.unmirrored = false
+	c.mu.Unlock()
+}
+
+// restore takes in a response that was not fetched just now. It must not have the lock.
+func (c *Cache) restore(e *entry, der []byte, from origin) error {
+	a, err := e.verify(der, crypto.SHA1, c.o.Now())
+	if err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if v := e.find(a.Hash); v != nil && v.held != nil && bytes.Equal(v.held.DER, der) {
+		return nil
+	}
+	return c.accept(e, e.want(a.Hash), a, from, a.ThisUpdate)
+}
+
+// settle brings the entry's files, its owners and the schedule up to date, and the cache within its limits.
+// It must not have the lock. A disk that fails is logged and tried again, and changes nothing that is served.
+func (c *Cache) settle(e *entry) {
+	e.disk.Lock()
+	c.mu.Lock()
+	var staple []byte
+	if v := e.best(crypto.SHA1, c.o.Now()); v != nil {
+		staple = v.held.DER
+	}
+	owners, revoked, m := slices.Clone(e.owners), e.revocation() != nil, e.toMirror()
+	c.mu.Unlock()
+
+	err := c.writeMirror(e, m)
+	if err != nil && revoked {
+		_ = c.writeMirror(e, new(mirrored)) // a full disk must not keep a "good" for the next start
+	}
+	for _, o := range owners {
+		err = errors.Join(err, o.update(staple, revoked))
+	}
+
+	c.mu.Lock()
+	if err != nil {
+		e.diskRetry, e.unmirrored = c.o.Now().Add(diskRetry), true
+		c.complaints.Do(func() { c.o.Logger.Error("could not write a staple; serving it from memory", "error", err) })
+	}
+	c.reschedule(e)
+	victims := c.evict()
+	c.mu.Unlock()
+	e.disk.Unlock()
+	for _, victim := range victims {
+		_ = c.writeMirror(victim, new(mirrored)) // Collect gets it later
+	}
+}
+
+// toMirror returns what to write, or nil if nothing has changed. It needs the lock.
+func (e *entry) toMirror() *mirrored {
+	if !e.unmirrored || e.dropped {
+		return nil
+	}
+	e.unmirrored = false
+	m := &mirrored{Format: mirrorFormat}
+	for _, v := range e.variants {
+		if v.held != nil {
+			m.Responses, m.KeepUntil = append(m.Responses, mirroredResponse{v.held.DER, v.held.origin}), wait.Later(m.KeepUntil, v.held.Expires)
+		}
+	}
+	if r := e.revocation(); r != nil && r.proof != nil {
+		m.Revoked, m.RevokedAs, m.KeepUntil = r.proof, r.asOf, wait.Later(m.KeepUntil, r.until)
+	}
+	return m
+}
+
+func (c *Cache) writeMirror(e *entry, m *mirrored) error {
+	if m == nil || c.o.Dir == "" {
+		return nil
+	}
+	if m.KeepUntil.IsZero() {
+		return c.writeFile(c.mirrorPath(e), nil)
+	}
+	data, err := json.Marshal(m)
+	if err != nil {
+		return err
+	}
+	return c.writeFile(c.mirrorPath(e), data)
+}
+
+// writeFile gives a file this content, or removes it for nil.
+func (c *Cache) writeFile(path string, data []byte) error {
+	switch {
+	case c.o.ReadOnly:
+		return nil
+	case data == nil:
+		return durable.Remove(path)
+	}
+	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	return durable.WriteFile(path, data, 0o644)
+}
+
+func (c *Cache) collectMirror(now time.Time) {
+	if c.o.Dir == "" || c.o.ReadOnly {
+		return
+	}
+	files, _ := os.ReadDir(c.o.Dir)
+	for _, file := range files {
+		path := filepath.Join(c.o.Dir, file.Name())
+		if len(file.Name()) != 2*sha256.Size+len(".json") || filepath.Ext(path) != ".json" {
+			continue
+		}
+		if m, err := readMirror(path); err != nil && !errors.Is(err, fs.ErrPermission) || err == nil && m.Format <= mirrorFormat && now.After(m.KeepUntil) {
+			_ = os.Remove(path) // the next round tries again
+		}
+	}
+}

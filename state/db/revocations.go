@@ -1,0 +1,153 @@
+package db
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"math/big"
+	"slices"
+	"time"
+
+	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/revoked"
+)
+
+type (
+	// Revocation is one revoked certificate.
+	Revocation = revoked.Revocation
+	// Edition is a state of one issuer's revocations.
+	Edition = revoked.Edition
+)
+
+const (
+	selectRevocations = `SELECT serial, revoked_at, reason, invalid_at, comment FROM revocations WHERE issuer = $1`
+	selectRevocation  = selectRevocations + ` AND serial = $2`
+	selectEdition     = `SELECT number, since FROM editions WHERE issuer = $1`
+
+	// A hold gives way to any other reason, and any reason to keyCompromise. The first time stands.
+	insertRevocation = `INSERT INTO revocations (issuer, serial, revoked_at, reason, invalid_at, comment) VALUES ($1, $2, $3, $4, $5, $6)
+		ON CONFLICT (issuer, serial) DO UPDATE SET reason = excluded.reason, invalid_at = excluded.invalid_at, comment = excluded.comment
+		WHERE revocations.reason <> excluded.reason AND (revocations.reason = 6 OR excluded.reason = 1)`
+)
+
+// Revocations is the store of a signing responder: an authority.Store.
+type Revocations struct{ s *Store }
+
+// Revocations returns the database's part that holds revocations.
+func (s *Store) Revocations() Revocations { return Revocations{s} }
+
+func scanRevocation(rows *sql.Rows, r *Revocation) error {
+	var serial string
+	var at, invalidAt int64
+	if err := rows.Scan(&serial, &at, &r.Reason, &invalidAt, &r.Comment); err != nil {
+		return err
+	}
+	if r.At = time.UnixMilli(at).UTC(); invalidAt != 0 {
+		r.InvalidAt = time.UnixMilli(invalidAt).UTC()
+	}
+	if r.Serial, _ = new(big.Int).SetString(serial, 16); r.Serial == nil {
+		return fmt.Errorf("the stored serial %q is not hexadecimal", serial)
+	}
+	return nil
+}
+
+func scanEdition(rows *sql.Rows, e *Edition) error {
+	var since int64
+	err := rows.Scan(&e.Number, &since)
+	e.Since = time.UnixMilli(since).UTC()
+	return err
+}
+
+// Get returns nil for a certificate that is not revoked.
+func (v Revocations) Get(ctx context.Context, issuer string, serial *big.Int) (*Revocation, error) {
+	found, err := all(ctx, v.s.read(), scanRevocation, selectRevocation, issuer, serial.Text(16))
+	if len(found) == 0 {
+		return nil, err
+	}
+	return &found[0], err
+}
+
+// Add stores revocations, and returns how many changed anything.
+func (v Revocations) Add(ctx context.Context, issuer string, revocations ...Revocation) (int, error) {
+	return inChunks(ctx, v.s, revocations, func(ctx context.Context, b *batch, chunk []Revocation) (changed int, err error) {
+		for _, r := range chunk {
+			var invalidAt int64
+			if !r.InvalidAt.IsZero() {
+				invalidAt = r.InvalidAt.UnixMilli()
+			}
+			n, err := b.exec(ctx, insertRevocation, issuer, r.Serial.Text(16), r.At.UnixMilli(), r.Reason, invalidAt, r.Comment)
+			if changed += int(n); err != nil {
+				return 0, err
+			}
+		}
+		if changed > 0 {
+			err = b.advance(ctx, issuer)
+		}
+		return changed, err
+	})
+}
+
+// Release ends a hold.
+func (v Revocations) Release(ctx context.Context, issuer string, serial *big.Int) error {
+	return v.s.write(ctx, func(ctx context.Context, b *batch) error {
+		n, err := b.exec(ctx, `DELETE FROM revocations WHERE issuer = $1 AND serial = $2 AND reason = $3`, issuer, serial.Text(16), pki.Hold)
+		if err != nil {
+			return err
+		}
+		if n == 0 {
+			return verdict{revoked.ErrNotOnHold}
+		}
+		return b.advance(ctx, issuer)
+	})
+}
+
+// advance starts a new edition. Its number is at least the Unix time, which keeps it above those of a CA's
+// earlier software, and rising after a restore from a backup.
+func (b *batch) advance(ctx context.Context, issuer string) error {
+	last, err := one(ctx, b.session, scanEdition, selectEdition, issuer)
+	if err != nil && !errors.Is(err, ErrNotFound) {
+		return err
+	}
+	now := time.Now()
+	_, err = b.exec(ctx, `INSERT INTO editions (issuer, number, since) VALUES ($1, $2, $3)
+		ON CONFLICT (issuer) DO UPDATE SET number = excluded.number, since = excluded.since`, issuer, max(last.Number+1, now.Unix()), now.UnixMilli())
+	return err
+}
+
+// Edition returns the current edition, after starting a new one if that began before notBefore.
+func (v Revocations) Edition(ctx context.Context, issuer string, notBefore time.Time) (Edition, error) {
+	current := func(ctx context.Context, s session) (Edition, bool, error) {
+		e, err := one(ctx, s, scanEdition, selectEdition, issuer)
+		if errors.Is(err, ErrNotFound) {
+			err = nil
+		}
+		return e, err != nil || !e.Since.Before(notBefore), err
+	}
+	if e, done, err := current(ctx, v.s.read()); done {
+		return e, err
+	}
+	err := v.s.write(ctx, func(ctx context.Context, b *batch) error {
+		if _, done, err := current(ctx, b.session); done {
+			return err
+		}
+		return b.advance(ctx, issuer)
+	})
+	if err != nil {
+		return Edition{}, err
+	}
+	return one(ctx, v.s.read(), scanEdition, selectEdition, issuer)
+}
+
+// List returns an issuer's revocations, by serial, and the edition that they make up.
+func (v Revocations) List(ctx context.Context, issuer string) (list []Revocation, e Edition, err error) {
+	err = v.s.consistently(ctx, func(s session) error {
+		if e, err = one(ctx, s, scanEdition, selectEdition, issuer); err != nil && !errors.Is(err, ErrNotFound) {
+			return err
+		}
+		list, err = all(ctx, s, scanRevocation, selectRevocations, issuer)
+		return err
+	})
+	slices.SortFunc(list, func(a, b Revocation) int { return a.Serial.Cmp(b.Serial) })
+	return list, e, err
+}
