@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net/http"
 	"slices"
 	"sync"
 	"time"
@@ -42,6 +43,8 @@ type Options struct {
 	State  *state.Dir
 	CAs    []CA         // tried in order
 	Logger *slog.Logger // nil discards
+
+	Transport http.RoundTripper // if set, it carries the requests, and the CAs' Roots play no part in that
 }
 
 // Issuer gets certificates. Calls for different certificates may run at the same time;
@@ -76,7 +79,7 @@ func New(o Options) (*Issuer, error) {
 		if err := web.CheckURL(c.Directory, false); err != nil {
 			return nil, fmt.Errorf("CA directory: %w", err)
 		}
-		i.cas = append(i.cas, &authority{c, web.NewClient(c.Roots, requestTimeout, maxReply), o.State.Account(c.Directory), wait.NewMutex()})
+		i.cas = append(i.cas, &authority{c, web.NewClient(c.Roots, requestTimeout, maxReply).Through(o.Transport), o.State.Account(c.Directory), wait.NewMutex()})
 	}
 	var err error
 	if i.clock, err = loadClock(o.State); err != nil {

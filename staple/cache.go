@@ -12,6 +12,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"log/slog"
+	"net/http"
 	"sync"
 	"time"
 
@@ -48,8 +49,9 @@ type Options struct {
 	// The cache itself asks the delegate's OCSP responder, if it names one.
 	CheckDelegate func(ctx context.Context, delegate, issuer *x509.Certificate) error
 
-	Logger *slog.Logger     // nil discards
-	Now    func() time.Time // nil means the system's clock
+	Transport http.RoundTripper // nil means one that honours the proxy environment variables
+	Logger    *slog.Logger      // nil discards
+	Now       func() time.Time  // nil means the system's clock
 }
 
 // Cache holds the responses. It is safe for concurrent use.
@@ -99,7 +101,7 @@ func New(o Options) *Cache {
 		o.Now = wait.Now
 	}
 	c := &Cache{
-		o: o, web: web.NewPublicClient(o.Timeout, maxResponse), id: "certloop-" + rand.Text()[:12],
+		o: o, web: web.NewPublicClient(o.Timeout, maxResponse).Through(o.Transport), id: "certloop-" + rand.Text()[:12],
 		complaints: rate.Sometimes{Interval: time.Minute}, wake: make(chan struct{}, 1), issuers: map[ocspmsg.CertID]*issuer{},
 	}
 	c.ctx, c.stop = context.WithCancel(context.Background())

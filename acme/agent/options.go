@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/http"
 	"net/netip"
 	"slices"
 	"strings"
@@ -43,7 +44,8 @@ type Options struct {
 	Notify       func(context.Context, Event) error
 	FailingAfter time.Duration // how long a failure lasts before it is an event; 0 means six hours
 
-	Logger *slog.Logger // nil discards
+	Logger      *slog.Logger      // nil discards
+	CATransport http.RoundTripper // as acme.Options.Transport
 }
 
 type (

@@ -66,7 +66,7 @@ func (d *demo) checkDir() error {
 	if data, _ := bounded.ReadFile(d.configFile(), 1<<20); bytes.HasPrefix(data, []byte(marker)) {
 		return nil
 	}
-	for _, file := range []string{"certloop.toml", "server.toml", "server.db", "root.pem", "ca-https.pem", "state"} {
+	for _, file := range []string{"certloop.toml", "server.toml", "server.db", "authority.db", "root.pem", "ca-https.pem", "state"} {
 		if _, err := os.Lstat(filepath.Join(d.dir, file)); err == nil {
 			return fmt.Errorf("%s exists, and is not from an earlier demo: choose another --dir", filepath.Join(d.dir, file))
 		}

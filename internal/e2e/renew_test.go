@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/letsencrypt/pebble/v2/core"
 	"golang.org/x/crypto/ocsp"
 
 	h "github.com/certloop/certloop/internal/harness"
@@ -33,8 +32,7 @@ func lifetime(d time.Duration) map[string]time.Duration {
 }
 
 func (w *world) revokeAtCA(leaf *x509.Certificate) {
-	store := w.Pebble().DB
-	store.RevokeCertificate(&core.RevokedCertificate{Certificate: store.GetCertificateBySerial(leaf.SerialNumber), RevokedAt: time.Now()})
+	h.Check(w.t, w.Pebble().Revoke(w.t.Context(), leaf.SerialNumber))
 }
 
 func expectNewKey(t *testing.T, old, next *x509.Certificate) {
@@ -233,9 +231,8 @@ func exists(path string) bool {
 
 func TestStapleThroughRefreshOutageAndRevocation(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, lab.PebbleOptions{OCSP: true})
+	w := newWorldWith(t, lab.Options{Pebble: lab.PebbleOptions{OCSP: true}, StapleLife: 4 * time.Second})
 	w.ca.inject(directoryPath, hide("renewalInfo"))
-	w.StapleLife.Store(int64(4 * time.Second))
 	w.certloop("run")
 	leaf, file := w.awaitNew("web", nil), w.livePath("web", "ocsp.der")
 	first := string(h.Read(t, file))

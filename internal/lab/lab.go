@@ -1,4 +1,4 @@
-// Package lab runs all that a device needs on loopback: Pebble as the CA, an OCSP responder for Pebble's
+// Package lab runs all that a device needs on loopback: Pebble as the CA, the signing responder for Pebble's
 // issuer, and the production token service from a generated configuration file.
 // The demo, the end-to-end tests and the benchmarks share it.
 package lab
@@ -20,12 +20,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/crypto/ocsp"
-
 	"github.com/certloop/certloop/internal/config/service"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/server"
 	"github.com/certloop/certloop/internal/testpki"
+	"github.com/certloop/certloop/staple/authority"
 	"github.com/certloop/certloop/state/db"
 )
 
@@ -44,6 +43,8 @@ type Options struct {
 	// TokenService, if set, is the URL and enrolment code of a service to use in place of the lab's own.
 	TokenService, Code string
 
+	StapleLife time.Duration // of the responder's answers; 0 means a day
+
 	WrapCA, WrapOCSP Middleware
 }
 
@@ -55,19 +56,19 @@ type Lab struct {
 	RootFile, TrustFile     string // the roots of issued certificates, and of the CA's HTTPS
 	HTTPS                   *testpki.Identity
 	ServerConfig            string
-	StapleLife              atomic.Int64 // of the responder's answers, as a time.Duration
 
-	options Options
-	pebble  atomic.Pointer[Pebble]
-	stop    context.CancelFunc
-	wg      sync.WaitGroup
+	options     Options
+	pebble      atomic.Pointer[Pebble]
+	responder   atomic.Pointer[authority.Authority]
+	revocations *db.Store
+	stop        context.CancelFunc
+	wg          sync.WaitGroup
 }
 
 // Start starts the servers on free ports. They run until Close.
 func Start(ctx context.Context, o Options) (_ *Lab, err error) {
 	l := &Lab{Dir: o.Dir, options: o, TokenURL: o.TokenService, Code: o.Code, HTTPS: testpki.NewRoot("certloop lab HTTPS root")}
 	l.RootFile, l.TrustFile = filepath.Join(o.Dir, "root.pem"), filepath.Join(o.Dir, "ca-https.pem")
-	l.StapleLife.Store(int64(24 * time.Hour))
 	ctx, l.stop = context.WithCancel(context.WithoutCancel(ctx))
 	defer func() {
 		if err != nil {
@@ -80,9 +81,10 @@ func Start(ctx context.Context, o Options) (_ *Lab, err error) {
 		}
 	}
 	if o.Pebble.OCSP {
-		responder := testpki.Responder(func(_ http.Header, req *ocsp.Request) []byte {
-			return l.Pebble().Respond(req, time.Duration(l.StapleLife.Load()))
-		})
+		if l.revocations, err = db.Open(ctx, filepath.Join(o.Dir, "authority.db")); err != nil {
+			return nil, err
+		}
+		responder := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { l.responder.Load().ServeHTTP(w, r) })
 		if l.OCSPURL, err = l.serve(ctx, responder, o.WrapOCSP, nil); err != nil {
 			return nil, err
 		}
@@ -100,6 +102,9 @@ func Start(ctx context.Context, o Options) (_ *Lab, err error) {
 func (l *Lab) Close() {
 	l.stop()
 	l.wg.Wait()
+	if l.revocations != nil {
+		_ = l.revocations.Close()
+	}
 }
 
 // Pebble returns the CA.
@@ -114,6 +119,14 @@ func (l *Lab) ResetCA() error {
 	p, err := newPebble(o, l.OCSPURL)
 	if err != nil {
 		return err
+	}
+	if o.OCSP {
+		p.revocations = authority.Cached(l.revocations.Revocations())
+		responder, err := authority.New(authority.Options{Issuer: p.Issuer, Key: p.issuerKey, Store: p.revocations, Validity: cmp.Or(l.options.StapleLife, 24*time.Hour)})
+		if err != nil {
+			return err
+		}
+		l.responder.Store(responder)
 	}
 	l.pebble.Store(p)
 	return os.WriteFile(l.RootFile, pki.EncodeCertificates(p.Roots[0]), 0o644)

@@ -2,9 +2,15 @@ package lab
 
 import (
 	"bytes"
+	"cmp"
+	"context"
+	"crypto"
 	"crypto/x509"
+	"encoding/base64"
+	"encoding/json"
 	"io"
 	"log"
+	"math/big"
 	"net/http"
 	"os"
 	"strconv"
@@ -17,23 +23,23 @@ import (
 	"github.com/letsencrypt/pebble/v2/db"
 	"github.com/letsencrypt/pebble/v2/va"
 	"github.com/letsencrypt/pebble/v2/wfe"
-	"golang.org/x/crypto/ocsp"
 
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/testpki"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/staple/authority"
 )
 
 // PebbleOptions configure the CA. The zero value is a CA without OCSP that never asks a client to wait.
 type PebbleOptions struct {
-	OCSP           bool
-	Profiles       map[string]time.Duration // lifetimes; nil means "default", of 90 days
-	RejectNonces   int                      // percent
-	ReuseAuthz     bool
-	RetryAfter     int               // seconds, on authorizations and orders
-	EAB            map[string]string // required if set: base64url keys by id
-	AlternateRoots int
-	Resolver       string // the DNS server that it validates through; empty means the lab's own
+	OCSP              bool
+	Profiles          map[string]time.Duration // lifetimes; nil means "default", of 90 days
+	RejectNonces      int                      // percent
+	ReuseAuthz        bool
+	RetryAfter        int               // seconds, on authorizations and orders
+	EAB               map[string]string // required if set: base64url keys by id
+	AlternateRoots    int
+	HTTPPort, TLSPort int    // that it validates http-01 and tls-alpn-01 at
+	Resolver          string // the DNS server that it validates through; empty means the lab's own
 }
 
 // Pebble is Let's Encrypt's test CA, in this process.
@@ -42,10 +48,11 @@ type Pebble struct {
 	Issuer *x509.Certificate
 	Roots  []*x509.Certificate
 
-	signer   *testpki.Identity // only with OCSP
-	handler  http.Handler
-	mu       sync.Mutex
-	replaced chan struct{}
+	issuerKey   crypto.Signer // these two only with OCSP
+	revocations authority.Store
+	handler     http.Handler
+	mu          sync.Mutex
+	replaced    chan struct{}
 }
 
 // Pebble's constructors read their settings from the environment.
@@ -70,13 +77,13 @@ func newPebble(o PebbleOptions, ocspURL string) (*Pebble, error) {
 	if o.OCSP {
 		algorithm = "rsa" // Pebble hands out only RSA keys, and the responder needs the issuer's
 	}
-	authority := ca.New(quiet, p.DB, ocspURL, algorithm, o.AlternateRoots, 1, profiles)
-	p.Issuer = authority.GetIntermediateCert(0).Cert
-	for n := range authority.GetNumberOfRootCerts() {
-		p.Roots = append(p.Roots, authority.GetRootCert(n).Cert)
+	issuing := ca.New(quiet, p.DB, ocspURL, algorithm, o.AlternateRoots, 1, profiles)
+	p.Issuer = issuing.GetIntermediateCert(0).Cert
+	for n := range issuing.GetNumberOfRootCerts() {
+		p.Roots = append(p.Roots, issuing.GetRootCert(n).Cert)
 	}
 	if o.OCSP {
-		p.signer = &testpki.Identity{Cert: p.Issuer, Key: authority.GetIntermediateKey(0)}
+		p.issuerKey = issuing.GetIntermediateKey(0)
 	}
 	reuse := "0"
 	if o.ReuseAuthz {
@@ -92,7 +99,7 @@ func newPebble(o PebbleOptions, ocspURL string) (*Pebble, error) {
 			return nil, err
 		}
 	}
-	front := wfe.New(log.New(replacementLog(p.replaced), "", 0), p.DB, va.New(quiet, 0, 0, true, o.Resolver, p.DB), authority,
+	front := wfe.New(log.New(replacementLog(p.replaced), "", 0), p.DB, va.New(quiet, o.HTTPPort, o.TLSPort, true, o.Resolver, p.DB), issuing,
 		[]string{"pebble.test"}, true, len(o.EAB) > 0, o.RetryAfter, o.RetryAfter)
 	p.handler = front.Handler()
 	return p, nil
@@ -114,6 +121,9 @@ func (p *Pebble) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	replacing := order != nil && order.Replaces != "" && !order.BeganProcessing
 	p.handler.ServeHTTP(w, r)
+	if r.URL.Path == "/revoke-cert" {
+		p.publishRevocation(r.Context(), body)
+	}
 	if replacing && order.BeganProcessing {
 		// Pebble marks the forerunner in the background, and its next new order reads the mark without a lock.
 		select {
@@ -133,14 +143,30 @@ func (l replacementLog) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-// Respond signs the OCSP response for a serial, from Pebble's own record of it.
-func (p *Pebble) Respond(req *ocsp.Request, life time.Duration) []byte {
-	now := time.Now()
-	r := ocsp.Response{SerialNumber: req.SerialNumber, IssuerHash: req.HashAlgorithm, ThisUpdate: now, NextUpdate: now.Add(life)}
-	if revoked := p.DB.GetRevokedCertificateBySerial(req.SerialNumber); revoked != nil {
-		r.Status, r.RevokedAt = ocsp.Revoked, revoked.RevokedAt
-	} else if p.DB.GetCertificateBySerial(req.SerialNumber) == nil {
-		r.Status = ocsp.Unknown
+// publishRevocation tells the responder, if Pebble has granted the request. The reply has not gone out yet.
+func (p *Pebble) publishRevocation(ctx context.Context, request []byte) {
+	var jws, payload struct{ Payload, Certificate string }
+	_ = json.Unmarshal(request, &jws)
+	decoded, _ := base64.RawURLEncoding.DecodeString(jws.Payload)
+	_ = json.Unmarshal(decoded, &payload)
+	der, _ := base64.RawURLEncoding.DecodeString(payload.Certificate)
+	if revoked := p.DB.GetRevokedCertificateByDER(der); revoked != nil {
+		_ = p.publish(ctx, revoked) // whoever then asks the responder finds out
 	}
-	return p.signer.Respond(p.Issuer, r)
+}
+
+func (p *Pebble) publish(ctx context.Context, r *core.RevokedCertificate) error {
+	if p.revocations == nil {
+		return nil
+	}
+	revocation := authority.Revocation{Serial: r.Certificate.Cert.SerialNumber, At: r.RevokedAt, Reason: int(*cmp.Or(r.Reason, new(uint)))}
+	_, err := p.revocations.Add(ctx, authority.IssuerID(p.Issuer), revocation)
+	return err
+}
+
+// Revoke revokes a certificate as the CA's staff would, without the device knowing.
+func (p *Pebble) Revoke(ctx context.Context, serial *big.Int) error {
+	r := &core.RevokedCertificate{Certificate: p.DB.GetCertificateBySerial(serial), RevokedAt: time.Now()}
+	p.DB.RevokeCertificate(r)
+	return p.publish(ctx, r)
 }

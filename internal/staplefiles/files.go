@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -60,7 +61,8 @@ type Options struct {
 // Follower keeps the cache in step with the files.
 type Follower struct {
 	Options
-	fetcher *issuerFetcher
+	fetcher     *issuerFetcher
+	rescanEvery time.Duration
 
 	scanning sync.Mutex
 	files    map[string]*file // by path; under scanning
@@ -85,7 +87,7 @@ type want struct {
 
 // New reads the files once, and gives the cache what it can without a request.
 func New(o Options) *Follower {
-	f := &Follower{Options: o, files: map[string]*file{}, stapled: map[string]*stapled{}}
+	f := &Follower{Options: o, rescanEvery: rescanEvery, files: map[string]*file{}, stapled: map[string]*stapled{}}
 	f.fetcher = newIssuerFetcher(o.IssuerDir, o.ReadOnly)
 	f.scan(nil)
 	f.removeOrphans()

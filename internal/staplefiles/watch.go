@@ -135,11 +135,11 @@ func (f *Follower) Run(ctx context.Context) {
 				f.restoreOutputs()
 			}
 			took, dirty, soon = time.Since(start), map[string]bool{}, false
-			pause := rescanEvery
+			pause := f.rescanEvery
 			if f.watches == nil || f.watches.blind {
 				pause = blindRescan
 			}
-			timer.Reset(max(pause, rescanShare*took*pause/rescanEvery))
+			timer.Reset(max(pause, rescanShare*took*(pause/time.Second)/(rescanEvery/time.Second)))
 			continue
 		case e := <-events:
 			if !f.watches.matters(e.Name) {

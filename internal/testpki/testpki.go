@@ -111,3 +111,27 @@ func (id *Identity) Respond(issuer *x509.Certificate, r ocsp.Response) []byte {
 	}
 	return Must(ocsp.CreateResponse(issuer, id.Cert, r, id.Key))
 }
+
+// WithCRL names distribution points.
+func WithCRL(urls ...string) Edit {
+	return func(c *x509.Certificate) { c.CRLDistributionPoints = urls }
+}
+
+// CRL signs a list. Times that are not set make it valid from a minute ago, for a day, and its number is 1.
+func (id *Identity) CRL(l x509.RevocationList) []byte {
+	l.Number, l.ThisUpdate = cmp.Or(l.Number, big.NewInt(1)), cmp.Or(l.ThisUpdate, time.Now().Add(-time.Minute))
+	l.NextUpdate = cmp.Or(l.NextUpdate, l.ThisUpdate.Add(24*time.Hour))
+	signer := *id.Cert
+	if signer.KeyUsage = x509.KeyUsageCRLSign; signer.SubjectKeyId == nil {
+		signer.SubjectKeyId = []byte{1}
+	}
+	return Must(x509.CreateRevocationList(rand.Reader, &l, &signer, id.Key))
+}
+
+// Listing is the entries of a list that has these certificates, for one reason.
+func Listing(reason int, certs ...*x509.Certificate) (entries []x509.RevocationListEntry) {
+	for _, c := range certs {
+		entries = append(entries, x509.RevocationListEntry{SerialNumber: c.SerialNumber, RevocationTime: time.Now().Add(-time.Hour), ReasonCode: reason})
+	}
+	return entries
+}

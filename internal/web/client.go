@@ -52,6 +52,14 @@ func NewPublicClient(timeout time.Duration, maxBody int64) *Client {
 	return c
 }
 
+// Through makes the client use another transport, unless that is nil.
+func (c *Client) Through(transport http.RoundTripper) *Client {
+	if transport != nil {
+		c.HTTP.Transport = transport
+	}
+	return c
+}
+
 // Get fetches url. Only 2xx and 304 are replies; any other status is a *Problem.
 func (c *Client) Get(ctx context.Context, url string, header http.Header) (*Reply, error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/big"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -85,7 +86,7 @@ func suite(t *testing.T, location func(*testing.T) string) {
 	t.Helper()
 	for name, test := range map[string]func(*testing.T, fixture){
 		"codes": testCodes, "tokens": testTokens, "limits": testLimits, "history": testHistory,
-		"installations": testInstallations, "leases": testLeases, "newer format": testNewerFormat,
+		"installations": testInstallations, "leases": testLeases, "revocations": testRevocations, "newer format": testNewerFormat,
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := fixture{t: t, location: location(t)}
@@ -248,6 +249,32 @@ func testLeases(t *testing.T, f fixture) {
 	h.Check(t, f.DropLease(ctx, renewed))
 	_, leases, _ = f.Leases(ctx)
 	h.Equal(t, "leases", len(leases), 0)
+}
+
+func testRevocations(t *testing.T, f fixture) {
+	ctx, v, at := t.Context(), f.Revocations(), time.Unix(1e9, 0).UTC()
+	held := Revocation{Serial: big.NewInt(0xabc), At: at, Reason: 6, Comment: "'; DROP TABLE revocations; --"}
+	lost := Revocation{Serial: big.NewInt(2), At: at, Reason: 1, InvalidAt: at.Add(-time.Hour)}
+	var numbers []int64
+	for _, want := range []int{2, 0} {
+		n, err := v.Add(ctx, "ca", held, lost)
+		h.Check(t, err)
+		list, edition, err := v.List(ctx, "ca")
+		h.Check(t, err)
+		h.Equal(t, "added, and the list", fmt.Sprint(n, list), fmt.Sprint(want, []Revocation{lost, held}))
+		numbers = append(numbers, edition.Number)
+	}
+	other, err := v.Get(ctx, "other", held.Serial)
+	h.Check(t, err)
+	h.Equal(t, "at another issuer", other, nil)
+	h.Fails(t, v.Release(ctx, "ca", lost.Serial), "not on hold")
+	h.Check(t, v.Release(ctx, "ca", held.Serial))
+	for _, notBefore := range []time.Time{at, inAnHour()} {
+		edition, err := v.Edition(ctx, "ca", notBefore)
+		h.Check(t, err)
+		numbers = append(numbers, edition.Number)
+	}
+	h.Equal(t, "numbers rise with changes only", numbers[0] == numbers[1] && numbers[1] < numbers[2] && numbers[2] < numbers[3], true)
 }
 
 func testNewerFormat(t *testing.T, f fixture) {
