@@ -61,7 +61,7 @@ func (c *Cache) accept(e *entry, v *variant, a *ocspmsg.Answer, from origin, sin
 	if v.held != nil && bytes.Equal(v.held.DER, a.DER) {
 		v.held.origin = from
 	} else {
-		c.hold(e, v, &held{ocsphttp.Response{DER: a.DER, ThisUpdate: a.ThisUpdate, Expires: a.Expires, Revoked: revoked}, a.NextPublish, from})
+		c.hold(e, v, &held{ocsphttp.Response{DER: a.DER, ThisUpdate: a.ThisUpdate, Expires: a.Expires, Revoked: revoked}, a.NextPublish, a.Nonce, from})
 	}
 	v.failures, v.err, v.refusal, v.refreshAt = 0, nil, ocsp.Success, refreshTime(v.held, since)
 	return nil

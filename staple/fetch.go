@@ -53,6 +53,7 @@ type question struct {
 	insist     bool   // HTTP caches on the way must not answer
 	via        string // the responders that the request has come through
 	delegate   bool
+	nonce      []byte // a client's
 }
 
 // start returns the variant's fetch, and begins one if none is under way. It needs the lock.
@@ -76,7 +77,7 @@ func (c *Cache) start(e *entry, v *variant, via string, finished func()) *fetch 
 	v.fetch = f
 	c.reschedule(e)
 	c.fetches.Go(func() {
-		f.err = c.askEach(q, v)
+		_, f.err = c.askEach(q, v)
 		c.mu.Lock()
 		c.conclude(e, v, f.err)
 		if v.fetch = nil; finished != nil {
@@ -89,25 +90,28 @@ func (c *Cache) start(e *entry, v *variant, via string, finished func()) *fetch 
 	return f
 }
 
-// askEach stops at the first responder whose answer is accepted.
-func (c *Cache) askEach(q question, v *variant) error {
+// askEach returns the first response that is accepted.
+func (c *Cache) askEach(q question, v *variant) ([]byte, error) {
 	if len(q.responders) == 0 {
-		return ErrNoResponder
+		return nil, ErrNoResponder
 	}
 	var errs []error
 	for _, responder := range q.responders {
 		a, from, err := c.ask(q, responder)
 		if err == nil {
 			c.mu.Lock()
-			err = c.accept(q.entry, v, a, from, c.o.Now())
+			// A response for one client is stored only if it is news, or clients could have servers reloaded at will.
+			if q.nonce == nil || (a.Status == ocsp.Revoked) != (q.entry.revocation() != nil) {
+				err = c.accept(q.entry, v, a, from, c.o.Now())
+			}
 			c.mu.Unlock()
 		}
 		if err == nil {
-			return nil
+			return a.DER, nil
 		}
 		errs = append(errs, fmt.Errorf("%s: %w", responder, err))
 	}
-	return errors.Join(errs...)
+	return nil, errors.Join(errs...)
 }
 
 // conclude works out what follows a fetch. It needs the lock.
@@ -155,8 +159,8 @@ func refusalIn(err error) ocsp.ResponseStatus {
 }
 
 func (c *Cache) ask(q question, responder string) (*ocspmsg.Answer, origin, error) {
-	req := ocspmsg.Request{ID: q.entry.id(q.hash)}
-	if c.o.Nonce {
+	req := ocspmsg.Request{ID: q.entry.id(q.hash), Nonce: q.nonce}
+	if c.o.Nonce && q.nonce == nil {
 		req.Nonce = make([]byte, nonceSize)
 		rand.Read(req.Nonce)
 	}

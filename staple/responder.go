@@ -1,6 +1,7 @@
 package staple
 
 import (
+	"bytes"
 	"context"
 	"net/http"
 	"strings"
@@ -28,16 +29,24 @@ type verdict struct {
 	response *ocsphttp.Response
 	maxAge   time.Duration
 	refusal  ocsp.ResponseStatus
+	nonce    []byte // in the response
 }
 
-// ServeHTTP is a caching OCSP responder. It cannot echo a nonce, and so ignores one (RFC 5019).
+// ServeHTTP is a caching OCSP responder. It ignores a nonce (RFC 5019), unless what it has carries another.
 // Mount it at the root of a server: an http.ServeMux would rewrite the slashes in base64.
 func (c *Cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	req, ok := ocsphttp.Read(w, r)
 	if !ok {
 		return
 	}
-	if v := c.answer(r, req.ID); v.response != nil {
+	v := c.answer(r, req.ID)
+	if req.Nonce != nil && v.nonce != nil && !bytes.Equal(req.Nonce, v.nonce) {
+		if der := c.relay(r, req); der != nil {
+			ocsphttp.WriteOnce(w, der)
+			return
+		}
+	}
+	if v.response != nil {
 		v.response.Write(w, r, v.maxAge)
 	} else {
 		ocsphttp.Refuse(w, v.refusal)
@@ -63,7 +72,7 @@ func (c *Cache) answer(r *http.Request, id ocspmsg.CertID) verdict {
 		if v.hash != id.Hash {
 			until = now // the right one may be here any moment
 		}
-		return verdict{response: &v.held.Response, maxAge: until.Sub(now)}
+		return verdict{response: &v.held.Response, maxAge: until.Sub(now), nonce: v.held.nonce}
 	}
 	c.counts.Refused++
 	if v := e.find(id.Hash); v != nil && v.refusal != ocsp.Success {
@@ -86,9 +95,8 @@ func (c *Cache) miss(r *http.Request, i *issuer, e *entry, id ocspmsg.CertID) *e
 	c.mu.Unlock()
 	c.seed(e)
 	c.mu.Lock()
-	v, via := e.want(id.Hash), strings.Join(r.Header["Via"], ", ")
-	// In a loop of responders, the fetch to wait for would be the one that sent this request.
-	looped := strings.Contains(via, c.id) || strings.Count(via, ",") >= maxHops
+	v := e.want(id.Hash)
+	via, looped := c.route(r)
 	if v.valid(now) || looped || v.fetch == nil && (v.refreshAt.After(now) || c.onDemand >= maxOnDemand) {
 		c.reschedule(e)
 		return e
@@ -96,7 +104,7 @@ func (c *Cache) miss(r *http.Request, i *issuer, e *entry, id ocspmsg.CertID) *e
 	if v.fetch == nil {
 		c.onDemand++
 	}
-	f, patience := c.start(e, v, text.Line(via), func() { c.onDemand-- }), missWait
+	f, patience := c.start(e, v, via, func() { c.onDemand-- }), missWait
 	if e.best(id.Hash, now) != nil {
 		patience = variantWait
 	}
@@ -106,4 +114,31 @@ func (c *Cache) miss(r *http.Request, i *issuer, e *entry, id ocspmsg.CertID) *e
 	defer cancel()
 	_ = f.wait(ctx) // the entry shows what came of it
 	return e
+}
+
+// route returns the responders that a request has come through. If it has looped, the fetch to wait for
+// would be the one that sent it.
+func (c *Cache) route(r *http.Request) (via string, looped bool) {
+	via = text.Line(strings.Join(r.Header["Via"], ", "))
+	return via, strings.Contains(via, c.id) || strings.Count(via, ",") >= maxHops
+}
+
+// relay asks the responders with the client's own nonce, and returns nil if that brings nothing.
+func (c *Cache) relay(r *http.Request, req ocspmsg.Request) []byte {
+	via, looped := c.route(r)
+	c.mu.Lock()
+	_, e := c.lookUp(req.ID)
+	if e == nil || looped || c.onDemand >= maxOnDemand {
+		c.mu.Unlock()
+		return nil
+	}
+	c.onDemand++
+	v, q := e.want(req.ID.Hash), question{entry: e, hash: req.ID.Hash, responders: e.responders, via: via, nonce: req.Nonce}
+	c.mu.Unlock()
+	der, _ := c.askEach(q, v)
+	c.mu.Lock()
+	c.onDemand--
+	c.mu.Unlock()
+	c.settle(e)
+	return der
 }

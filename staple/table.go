@@ -69,6 +69,7 @@ type variant struct {
 type held struct {
 	ocsphttp.Response
 	nextPublish time.Time
+	nonce       []byte // if it has one, a client with another would refuse it
 	origin
 }
 

@@ -31,6 +31,7 @@ type Target struct {
 	ReloadOnStaple bool   // the server reads a staple file, and only when it is reloaded
 	HAProxySocket  string // its runtime API takes the place of Reload, which is then the fallback
 	Verify         tlsprobe.Target
+	VerifyTimeout  time.Duration // 0 means 15 seconds
 }
 
 // Work is what a Target still needs.
@@ -135,7 +136,7 @@ func (w Work) reload(ctx context.Context, env []string) (err error) {
 }
 
 func (w Work) verify(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, verifyPatience)
+	ctx, cancel := context.WithTimeout(ctx, cmp.Or(w.target.VerifyTimeout, verifyPatience))
 	defer cancel()
 	target, leaf := w.target.Verify, w.material.Chain[0]
 	target.ServerName = cmp.Or(target.ServerName, strings.Replace(leaf.DNSNames[0], "*", "certloop", 1))

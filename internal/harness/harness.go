@@ -26,13 +26,21 @@ const Patience = 90 * time.Second
 func Need(tb testing.TB, program string) string {
 	tb.Helper()
 	postgres, _ := filepath.Glob("/usr/lib/postgresql/*/bin/" + program)
-	for _, candidate := range append(postgres, program, "/usr/sbin/"+program) {
+	for _, candidate := range append(postgres, program, "/usr/sbin/"+program, "/usr/local/sbin/"+program) {
 		if path, err := exec.LookPath(candidate); err == nil {
 			return path
 		}
 	}
 	Missing(tb, program+" is not installed")
 	return ""
+}
+
+// NeedRoot is Need for a test whose servers run only as root.
+func NeedRoot(tb testing.TB) {
+	tb.Helper()
+	if os.Geteuid() != 0 {
+		Missing(tb, "this test needs root")
+	}
 }
 
 // Missing skips a test that this machine cannot run, or fails it if CERTLOOP_REQUIRE_PROGRAMS is set.

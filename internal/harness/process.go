@@ -51,6 +51,14 @@ func Start(tb testing.TB, program string, args ...string) *Process {
 	return StartCmd(tb, exec.Command(program, args...))
 }
 
+// StartIn is Start for a system program, in a folder.
+func StartIn(tb testing.TB, dir, program string, args ...string) *Process {
+	tb.Helper()
+	cmd := exec.Command(Need(tb, program), args...)
+	cmd.Dir = dir
+	return StartCmd(tb, cmd)
+}
+
 // StartCmd is Start for a prepared command. Output that it sends nowhere is collected.
 func StartCmd(tb testing.TB, cmd *exec.Cmd) *Process {
 	tb.Helper()

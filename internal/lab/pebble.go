@@ -37,6 +37,7 @@ type PebbleOptions struct {
 	ReuseAuthz        bool
 	RetryAfter        int               // seconds, on authorizations and orders
 	EAB               map[string]string // required if set: base64url keys by id
+	CommonName        bool              // certificates get one, as OpenVPN needs
 	AlternateRoots    int
 	HTTPPort, TLSPort int    // that it validates http-01 and tls-alpn-01 at
 	Resolver          string // the DNS server that it validates through; empty means the lab's own
@@ -71,7 +72,7 @@ func newPebble(o PebbleOptions, ocspURL string) (*Pebble, error) {
 		profiles[name] = ca.Profile{Description: name, ValidityPeriod: uint64(life.Seconds())}
 	}
 	if len(profiles) == 0 {
-		profiles["default"] = ca.Profile{Description: "default"}
+		profiles["default"] = ca.Profile{Description: "default", PromoteCommonName: o.CommonName}
 	}
 	algorithm := "ecdsa"
 	if o.OCSP {

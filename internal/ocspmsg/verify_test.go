@@ -9,7 +9,6 @@ import (
 	"crypto/x509/pkix"
 	"fmt"
 	"math/big"
-	"os/exec"
 	"path/filepath"
 	"testing"
 	"time"
@@ -107,9 +106,7 @@ func TestWhatOpenSSLSigns(t *testing.T) {
 				{"-issuer", "ca.pem", "-serial", "0x81", "-serial", "0x82", "-serial", "0x83", "-reqout", "request"},
 				append([]string{"-index", "index.txt", "-CA", "ca.pem", "-rsigner", "ca.pem", "-ndays", "1", "-reqin", "request", "-respout", "response"}, test.args...),
 			} {
-				cmd := exec.Command(openssl, append([]string{"ocsp"}, args...)...)
-				cmd.Dir = dir
-				h.StartCmd(t, cmd).Expect(0)
+				h.StartIn(t, dir, openssl, append([]string{"ocsp"}, args...)...).Expect(0)
 			}
 			for serial, want := range map[int64]string{0x81: "0 0", 0x82: "1 1", 0x83: "2 0"} {
 				a, err := Verify(h.Read(t, filepath.Join(dir, "response")), NewCertID(crypto.SHA1, ca.Cert, big.NewInt(serial)), ca.Cert, time.Now())

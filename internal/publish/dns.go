@@ -4,6 +4,7 @@ package publish
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -82,6 +83,9 @@ func (d *DNS) Publish(ctx context.Context, tokens []state.Token) error {
 			lagging = err
 		}
 		if n++; wait.For(ctx, wait.Backoff(n, 10*time.Millisecond, 5*time.Second)) != nil {
+			if errors.Is(ctx.Err(), context.Canceled) {
+				return context.Cause(ctx)
+			}
 			return fmt.Errorf("after %s, %w", timeout, lagging)
 		}
 	}

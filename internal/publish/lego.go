@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
+	"os"
 	"strings"
 	"sync"
 
@@ -33,6 +34,7 @@ func LegoProviders() []string {
 // SetUpLego sets lego's resolver and logger, which are global. No Lego may be in use meanwhile.
 func SetUpLego(resolver string, log *slog.Logger) {
 	legolog.Logger = slog.NewLogLogger(log.Handler(), slog.LevelInfo)
+	_ = os.Unsetenv("LEGO_DISABLE_CNAME_SUPPORT") // the token must go where DNS waits for it: at the end of the CNAMEs
 	if resolver != "" {
 		_ = dns01.AddRecursiveNameservers([]string{resolver})(nil) // it cannot fail
 	}

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/certloop/certloop/internal/config"
 	"github.com/certloop/certloop/internal/deploy"
@@ -58,6 +59,7 @@ func (c *Config) readTarget(t *config.Table, target deploy.Target) deploy.Target
 		Address: config.Value(t, "verify", config.HostPort), ServerName: config.Value(t, "verify_name", config.Host),
 		StartTLS: config.Value(t, "starttls", config.OneOf("smtp", "imap")),
 	}
+	target.VerifyTimeout = t.Duration("verify_timeout", time.Second, 10*time.Minute)
 	if t.Has("starttls") || t.Has("verify_name") {
 		t.Require("verify", `verify = "127.0.0.1:25"`)
 	}
