@@ -15,7 +15,8 @@ const clockTolerance = time.Minute
 // clock is the device's clock set right by the CA's. A device whose clock is wrong would otherwise renew
 // in a loop, or let its certificate expire.
 type clock struct {
-	dir *state.Dir
+	dir    *state.Dir
+	device func() time.Time
 
 	mu     sync.Mutex
 	offset time.Duration
@@ -23,12 +24,15 @@ type clock struct {
 	learnt time.Time
 }
 
-func loadClock(dir *state.Dir) (*clock, error) {
+func loadClock(dir *state.Dir, device func() time.Time) (*clock, error) {
+	if device == nil {
+		device = wait.Now
+	}
 	offset, err := dir.ClockOffset()
-	return &clock{dir: dir, offset: offset}, err
+	return &clock{dir: dir, device: device, offset: offset}, err
 }
 
-func (c *clock) now() time.Time { return wait.Now().Add(c.currentOffset()) }
+func (c *clock) now() time.Time { return c.device().Add(c.currentOffset()) }
 
 func (c *clock) currentOffset() time.Duration {
 	c.mu.Lock()
@@ -42,7 +46,7 @@ func (c *clock) observe(caTime time.Time, rank int) error {
 	if caTime.IsZero() {
 		return nil
 	}
-	offset := caTime.Sub(wait.Now()).Round(time.Second)
+	offset := caTime.Sub(c.device()).Round(time.Second)
 	if offset.Abs() < clockTolerance {
 		offset = 0
 	}

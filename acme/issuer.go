@@ -45,6 +45,7 @@ type Options struct {
 	Logger *slog.Logger // nil discards
 
 	Transport http.RoundTripper // if set, it carries the requests, and the CAs' Roots play no part in that
+	Now       func() time.Time  // the device's clock; nil means the system's
 }
 
 // Issuer gets certificates. Calls for different certificates may run at the same time;
@@ -82,7 +83,7 @@ func New(o Options) (*Issuer, error) {
 		i.cas = append(i.cas, &authority{c, web.NewClient(c.Roots, requestTimeout, maxReply).Through(o.Transport), o.State.Account(c.Directory), wait.NewMutex()})
 	}
 	var err error
-	if i.clock, err = loadClock(o.State); err != nil {
+	if i.clock, err = loadClock(o.State, o.Now); err != nil {
 		return nil, err
 	}
 	return i, nil
@@ -124,7 +125,7 @@ func (i *Issuer) About(ctx context.Context, directory string) (About, error) {
 	d := client.Directory
 	about := About{Terms: d.Terms, NeedsEAB: d.NeedsEAB, Profiles: slices.Sorted(maps.Keys(d.Profiles)), CAA: d.CAA}
 	if !caTime.IsZero() {
-		about.ClockAhead = time.Since(caTime).Truncate(time.Second)
+		about.ClockAhead = i.clock.device().Sub(caTime).Truncate(time.Second)
 	}
 	reg, _, err := a.account.Load()
 	if reg != nil {

@@ -60,7 +60,7 @@ func open(o Options, readOnly bool) (_ *Agent, err error) {
 			_ = a.dir.Close()
 		}
 	}()
-	if a.issuer, err = acme.New(acme.Options{State: a.dir, CAs: o.CAs, Logger: a.log, Transport: o.CATransport}); err != nil {
+	if a.issuer, err = acme.New(acme.Options{State: a.dir, CAs: o.CAs, Logger: a.log, Transport: o.CATransport, Now: o.Now}); err != nil {
 		return nil, err
 	}
 	if o.TokenService.URL != "" {

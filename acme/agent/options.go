@@ -46,6 +46,7 @@ type Options struct {
 
 	Logger      *slog.Logger      // nil discards
 	CATransport http.RoundTripper // as acme.Options.Transport
+	Now         func() time.Time  // as acme.Options.Now
 }
 
 type (

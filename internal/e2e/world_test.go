@@ -19,6 +19,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	legolog "github.com/go-acme/lego/v4/log"
@@ -54,6 +55,7 @@ type tap struct {
 	mu       sync.Mutex
 	faults   map[string]fault
 	requests []tapped
+	active   atomic.Int32
 }
 
 type tapped struct {
@@ -74,6 +76,8 @@ func (p *tap) inject(prefix string, f fault) {
 
 func (p *tap) wrap(next http.Handler) http.Handler {
 	recorded := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		p.active.Add(1)
+		defer p.active.Add(-1)
 		seen := tapped{path: r.URL.Path, payload: payload(r)}
 		reply := record(next, r)
 		seen.status = reply.Code
@@ -112,6 +116,18 @@ func (p *tap) accepted(prefix string) (payloads []string) {
 }
 
 func (p *tap) count(prefix string) int { return len(p.accepted(prefix)) }
+
+// created counts the requests to a path that were answered with 201.
+func (p *tap) created(path string) (n int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, r := range p.requests {
+		if r.path == path && r.status == http.StatusCreated {
+			n++
+		}
+	}
+	return n
+}
 
 // payload reads a JWS request's payload, and leaves the body to be read again.
 func payload(r *http.Request) string {

@@ -16,3 +16,13 @@ func Property(t *testing.T, property func(*rapid.T)) {
 	Check(t, flag.Set("rapid.nofailfile", "true"))
 	rapid.Check(t, property)
 }
+
+var long = flag.Bool("long", false, "run the fault tests at their full size")
+
+// Size returns quick, or full with the flag -long.
+func Size(quick, full int) int {
+	if *long {
+		return full
+	}
+	return quick
+}

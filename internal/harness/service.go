@@ -50,7 +50,8 @@ type Cluster struct {
 	Postgres               *Postgres
 	APIs, Senders, Servers [2]*Node
 	URLs, DNS, Metrics     [2]string // Metrics are the senders'
-	Code                   string
+	AllMetrics             []string  // the name servers' first
+	Database, Code         string
 }
 
 // StartCluster starts a Cluster, and waits until every link is up. lease is a duration.
@@ -61,20 +62,26 @@ func StartCluster(tb testing.TB, program, zone, lease string) *Cluster {
 		return NewNode(tb, program, filepath.Join(dir, name+".toml"), fmt.Sprintf("zone = %q\n%s", zone, config))
 	}
 	keygen := func(name string) string { return node("keygen", "").Line("keygen", filepath.Join(dir, name+".key")) }
-	database := fmt.Sprintf("database = %q\n", c.Postgres.NewDatabase(tb))
+	watched := func() string {
+		address := Address(tb)
+		c.AllMetrics = append(c.AllMetrics, "http://"+address)
+		return fmt.Sprintf("[metrics]\nlisten = %q\n", address)
+	}
+	c.Database = c.Postgres.NewDatabase(tb)
+	database := fmt.Sprintf("database = %q\n", c.Database)
 	senders, receivers := fmt.Sprintf("%q, %q", keygen("sender0"), keygen("sender1")), ""
 	for n := range 2 {
 		name, sync := fmt.Sprint("ns", n), Address(tb)
 		c.DNS[n], receivers = Address(tb), receivers+fmt.Sprintf("{ address = %q, fingerprint = %q },", sync, keygen(name))
 		c.Servers[n] = node(name, fmt.Sprintf("[dns]\nlisten = %q\nnameservers = [\"ns1.test\", \"ns2.test\"]\nsync_listen = %q\nkey = \"%s.key\"\nsenders = [%s]\n",
-			c.DNS[n], sync, name, senders)).Start()
+			c.DNS[n], sync, name, senders)+watched()).Start()
 	}
 	for n := range 2 {
-		api, metrics := Address(tb), Address(tb)
-		c.URLs[n], c.Metrics[n] = "http://"+api, "http://"+metrics
+		api, metrics := Address(tb), watched()
+		c.URLs[n], c.Metrics[n] = "http://"+api, c.AllMetrics[len(c.AllMetrics)-1]
 		c.Senders[n] = node(fmt.Sprint("sender", n), database+fmt.Sprintf(
-			"[kvpsend]\nkey = \"sender%d.key\"\nlisten = \"%[1]d.sock\"\nlease = %q\nreceivers = [%s]\n[metrics]\nlisten = %q\n", n, lease, receivers, metrics)).Start()
-		c.APIs[n] = node(fmt.Sprint("api", n), database+fmt.Sprintf("[api]\nlisten = %q\nkvpsend = \"%d.sock\"\n", api, n)).Start()
+			"[kvpsend]\nkey = \"sender%d.key\"\nlisten = \"%[1]d.sock\"\nlease = %q\nreceivers = [%s]\n", n, lease, receivers)+metrics).Start()
+		c.APIs[n] = node(fmt.Sprint("api", n), database+fmt.Sprintf("[api]\nlisten = %q\nkvpsend = \"%d.sock\"\n", api, n)+watched()).Start()
 	}
 	c.Code = c.APIs[0].Line("enroll-code", "--uses", "100000")
 	c.AwaitHealthy(tb)
