@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"time"
@@ -131,12 +132,22 @@ func (d *demo) show(ctx context.Context) error {
 
 func (d *demo) printCommands() {
 	config, live := quote(d.configFile()), quote(d.liveDir())
-	d.out.printf("\nThe servers stay up until Ctrl-C. In another terminal, from the repository:\n")
+	d.out.printf("\nThe servers stay up until Ctrl-C. In another terminal:\n")
 	for _, command := range []string{"status", "renew " + name, "run"} {
-		d.out.printf("   go run ./cmd/certloop --config %s %s\n", config, command)
+		d.out.printf("   %s --config %s %s\n", invocation("certloop"), config, command)
 	}
-	d.out.printf("   go run ./cmd/certloop-server --config %s enroll-code\n", quote(d.lab.ServerConfig))
+	d.out.printf("   %s --config %s enroll-code\n", invocation("certloop-server"), quote(d.lab.ServerConfig))
 	d.out.printf("   openssl ocsp -issuer %[1]s/chain.pem -cert %[1]s/cert.pem -CAfile %s -url %s\n", live, quote(d.lab.RootFile), d.lab.OCSPURL)
+}
+
+// invocation names the command that was installed beside the demo. Without one, the demo runs from the repository.
+func invocation(command string) string {
+	if self, err := os.Executable(); err == nil {
+		if path, err := exec.LookPath(filepath.Join(filepath.Dir(self), command)); err == nil {
+			return quote(path)
+		}
+	}
+	return "go run ./cmd/" + command
 }
 
 // quote makes a path safe to paste into a shell.

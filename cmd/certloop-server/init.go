@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -19,6 +20,9 @@ import (
 	"github.com/certloop/certloop/internal/server"
 	"github.com/certloop/certloop/state/db"
 )
+
+// systemDatabase is in the one folder that the packaged service can write.
+const systemDatabase = "/var/lib/certloop-server/server.db"
 
 type initFlags struct {
 	zone, database, apiListen string
@@ -53,7 +57,7 @@ func (a *app) initCommand() *cobra.Command {
 	cmd.Flags().StringArrayVar(&f.nameservers, "nameserver", nil, "a name server, as `NAME[=ADDRESS,...]`; one inside the zone needs its addresses")
 	cmd.Flags().StringSliceVar(&f.dnsListen, "dns-listen", nil, "where the name server listens (default: port 53 of the first name server's addresses, or of all)")
 	cmd.Flags().StringVar(&f.apiListen, "api-listen", "127.0.0.1:8080", "where the API listens")
-	cmd.Flags().StringVar(&f.database, "database", "server.db", "an SQLite file or a postgres:// URL")
+	cmd.Flags().StringVar(&f.database, "database", "", "an SQLite file or a postgres:// URL (default: "+systemDatabase+" for a configuration under /etc, else beside it)")
 	return cmd
 }
 
@@ -62,6 +66,10 @@ func (f initFlags) write(path string) error {
 	if err != nil || len(f.nameservers) == 0 {
 		return config.Errorf("expected --zone with a domain name, and --nameserver; see: certloop-server init --help")
 	}
+	if abs, _ := filepath.Abs(path); strings.HasPrefix(abs, "/etc/") {
+		f.database = cmp.Or(f.database, systemDatabase)
+	}
+	f.database = cmp.Or(f.database, "server.db")
 	var names, glue, own []string
 	for n, flag := range f.nameservers {
 		name, addresses, err := parseNameserver(flag, zone)

@@ -16,10 +16,10 @@ func TestDemo(t *testing.T) {
 	h.Start(t, demo, "--dir", dir).Expect(0, "step 16", "staple verified", "is revoked", "with a new key", dir)
 
 	kept := h.Start(t, demo, "--dir", dir, "--keep").AwaitOutput("openssl ocsp")
-	commands := regexp.MustCompile(`go run \./cmd/(\S+) (.*)`).FindAllStringSubmatch(kept.Output(), -1)
+	commands := regexp.MustCompile(`(\S+) (--config .*)`).FindAllStringSubmatch(kept.Output(), -1)
 	h.Equal(t, "commands", len(commands), 4)
 	for _, c := range commands {
-		p := h.Start(t, binaries.Path(t, c[1]), strings.Fields(c[2])...)
+		p := h.Start(t, c[1], strings.Fields(c[2])...)
 		if strings.HasSuffix(c[2], " run") {
 			p.AwaitOutput("renewal window").Signal(syscall.SIGTERM)
 		}

@@ -35,7 +35,7 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 	defer lock.Close()
 	// SQLite would make the file readable by all; its journals take the mode of this one.
 	if _, err := os.Stat(path); errors.Is(err, os.ErrNotExist) {
-		if err := durable.WriteFile(path, nil, 0o600); err != nil {
+		if err := createSQLite(path, lock.Path()); err != nil {
 			return err
 		}
 	}
@@ -51,6 +51,19 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 	}
 	s.reader, err = sqlitePool(dsn+"&_pragma=query_only(1)", sqliteReaders)
 	return err
+}
+
+// createSQLite makes an empty database. What root creates goes to the folder's owner, since an operator's
+// command may come before the first start of a service that runs as that user.
+func createSQLite(path, lock string) error {
+	if os.Geteuid() != 0 {
+		return durable.WriteFile(path, nil, 0o600)
+	}
+	uid, gid := durable.OwnerOf(os.Stat(filepath.Dir(path)))
+	if err := os.Lchown(lock, uid, gid); err != nil {
+		return err
+	}
+	return durable.WriteOwned(path, nil, 0o600, &durable.Owner{UID: uid, GID: gid})
 }
 
 func sqlitePool(dsn string, size int) (*pool, error) {
