@@ -46,6 +46,7 @@ func Main(root *cobra.Command) int {
 	root.Version, root.SilenceErrors, root.SilenceUsage = version.String(), true, true
 	started := false
 	markStart(root, &started)
+	addManFlag(root)
 	cmd, err := root.ExecuteContextC(ctx)
 	if err == nil {
 		return 0

@@ -1,12 +1,18 @@
 // Package version says which build of certloop this is.
 package version
 
-import "runtime/debug"
+import (
+	"cmp"
+	"runtime/debug"
+)
 
-// String is the module version that the Go tool recorded, or "devel".
+// release is set by the linker, in a build that internal/packaging is given a version for.
+var release string
+
+// String is the release's version, else the one that the Go tool derived from the repository, else "devel".
 func String() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
-		return info.Main.Version
+	if info, ok := debug.ReadBuildInfo(); ok && release == "" && info.Main.Version != "(devel)" {
+		return cmp.Or(info.Main.Version, "devel")
 	}
-	return "devel"
+	return cmp.Or(release, "devel")
 }
