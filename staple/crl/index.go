@@ -53,18 +53,36 @@ func magnitude(serial []byte) []byte {
 	return serial
 }
 
+// take is ReadASN1 with a short cut for less than 128 bytes, which nearly every entry and all its parts are.
+func take(s, content *cryptobyte.String, tag asn1.Tag) bool {
+	if b := *s; len(b) >= 2 && b[0] == byte(tag) && b[1] < 0x80 && int(b[1]) <= len(b)-2 {
+		end := 2 + int(b[1])
+		*content, *s = b[2:end], b[end:]
+		return true
+	}
+	return s.ReadASN1(content, tag)
+}
+
 func (e *rawEntry) read(list *cryptobyte.String) bool {
-	var s, extensions cryptobyte.String
-	var tag asn1.Tag
-	if !list.ReadASN1(&s, asn1.SEQUENCE) || !s.ReadASN1(&e.serial, asn1.INTEGER) || !s.ReadAnyASN1Element(&e.revokedAt, &tag) ||
-		tag != asn1.UTCTime && tag != asn1.GeneralizedTime || !s.Empty() && (!s.ReadASN1(&extensions, asn1.SEQUENCE) || !s.Empty()) {
+	var s, date, extensions cryptobyte.String
+	if !take(list, &s, asn1.SEQUENCE) || !take(&s, &e.serial, asn1.INTEGER) {
+		return false
+	}
+	dated, tag := s, asn1.UTCTime
+	if s.PeekASN1Tag(asn1.GeneralizedTime) {
+		tag = asn1.GeneralizedTime
+	}
+	if !take(&s, &date, tag) {
+		return false
+	}
+	if e.revokedAt = dated[:len(dated)-len(s)]; !s.Empty() && (!take(&s, &extensions, asn1.SEQUENCE) || !s.Empty()) {
 		return false
 	}
 	for e.serial = magnitude(e.serial); !extensions.Empty(); {
 		var ext, id, value cryptobyte.String
 		var critical bool
-		if !extensions.ReadASN1(&ext, asn1.SEQUENCE) || !ext.ReadASN1(&id, asn1.OBJECT_IDENTIFIER) ||
-			ext.PeekASN1Tag(asn1.BOOLEAN) && !ext.ReadASN1Boolean(&critical) || !ext.ReadASN1(&value, asn1.OCTET_STRING) {
+		if !take(&extensions, &ext, asn1.SEQUENCE) || !take(&ext, &id, asn1.OBJECT_IDENTIFIER) ||
+			ext.PeekASN1Tag(asn1.BOOLEAN) && !ext.ReadASN1Boolean(&critical) || !take(&ext, &value, asn1.OCTET_STRING) {
 			return false
 		}
 		switch string(id) {
@@ -86,8 +104,9 @@ func (e *rawEntry) read(list *cryptobyte.String) bool {
 
 func (l *List) buildIndex(entries cryptobyte.String) error {
 	x := &l.index
+	var entry cryptobyte.String
 	for s := entries; !s.Empty(); x.count++ {
-		if !s.SkipASN1(asn1.SEQUENCE) || uint64(len(entries)) >= math.MaxUint32 {
+		if !take(&s, &entry, asn1.SEQUENCE) || uint64(len(entries)) >= math.MaxUint32 {
 			return errMalformed
 		}
 	}
