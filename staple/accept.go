@@ -34,9 +34,6 @@ func (e *entry) verify(der []byte, hash crypto.Hash, now time.Time) (*ocspmsg.An
 // accept stores a verified response, unless what is known already outranks it. It needs the lock.
 // since is when the wait for its successor begins.
 func (c *Cache) accept(e *entry, v *variant, a *ocspmsg.Answer, from origin, since time.Time) error {
-	if e.dropped {
-		return nil
-	}
 	revoked, known := a.Status == ocsp.Revoked, e.revocation()
 	final := revoked && !pki.Temporary(a.Reason)
 	switch {
@@ -52,8 +49,20 @@ func (c *Cache) accept(e *entry, v *variant, a *ocspmsg.Answer, from origin, sin
 			return errors.New("the response is older than the one we have")
 		}
 	}
+	if e.dropped {
+		// Its successor in the table, if there is one, must not go on saying "good".
+		if final {
+			c.remember(e, a, c.o.Now())
+			if successor := e.issuer.entries[e.serial]; successor != nil {
+				c.dropContradicted(successor)
+				successor.unmirrored, successor.diskRetry = true, c.o.Now() // Run then settles it
+				c.reschedule(successor)
+			}
+		}
+		return nil
+	}
 	if revoked {
-		c.remember(e, a)
+		c.remember(e, a, c.o.Now())
 	} else {
 		delete(e.issuer.revoked, e.serial)
 	}
@@ -67,9 +76,9 @@ func (c *Cache) accept(e *entry, v *variant, a *ocspmsg.Answer, from origin, sin
 	return nil
 }
 
-func (c *Cache) remember(e *entry, a *ocspmsg.Answer) {
+func (c *Cache) remember(e *entry, a *ocspmsg.Answer, verified time.Time) {
 	e.issuer.revoked[e.serial] = &revocation{
-		at: a.RevokedAt, invalidAt: a.InvalidAt, reason: a.Reason, asOf: a.ThisUpdate, proof: a.DER,
+		at: a.RevokedAt, invalidAt: a.InvalidAt, reason: a.Reason, asOf: a.ThisUpdate, proof: a.DER, verified: verified,
 		until: cmp.Or(e.notAfter, e.issuer.cert.NotAfter),
 	}
 }

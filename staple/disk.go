@@ -73,7 +73,7 @@ func (c *Cache) seed(e *entry) {
 	if a, err := ocspmsg.Verify(m.Revoked, e.id(crypto.SHA1), e.issuer.cert, m.RevokedAs); err == nil && a.Status == ocsp.Revoked {
 		c.mu.Lock()
 		if e.revocation() == nil {
-			c.remember(e, a)
+			c.remember(e, a, m.RevokedAs)
 			c.dropContradicted(e)
 		}
 		c.mu.Unlock()
@@ -114,7 +114,10 @@ func (c *Cache) settle(e *entry) {
 
 	err := c.writeMirror(e, m)
 	if err != nil && revoked {
-		_ = c.writeMirror(e, new(mirrored)) // a full disk must not keep a "good" for the next start
+		// A full disk must not keep a "good" for the next start, nor cost a revocation that is there.
+		if old, _ := readMirror(c.mirrorPath(e)); old.Revoked == nil {
+			_ = c.writeMirror(e, new(mirrored))
+		}
 	}
 	for _, o := range owners {
 		err = errors.Join(err, o.update(staple, revoked))
@@ -146,8 +149,8 @@ func (e *entry) toMirror() *mirrored {
 			m.Responses, m.KeepUntil = append(m.Responses, mirroredResponse{v.held.DER, v.held.origin}), wait.Later(m.KeepUntil, v.held.Expires)
 		}
 	}
-	if r := e.revocation(); r != nil && r.proof != nil {
-		m.Revoked, m.RevokedAs, m.KeepUntil = r.proof, r.asOf, wait.Later(m.KeepUntil, r.until)
+	if r := e.revocation(); r != nil && r.proof != nil && !r.neverIssued() {
+		m.Revoked, m.RevokedAs, m.KeepUntil = r.proof, r.verified, wait.Later(m.KeepUntil, r.until)
 	}
 	return m
 }
@@ -190,7 +193,9 @@ func (c *Cache) collectMirror(now time.Time) {
 		if len(file.Name()) != 2*sha256.Size+len(".json") || filepath.Ext(path) != ".json" {
 			continue
 		}
-		if m, err := readMirror(path); err != nil && !errors.Is(err, fs.ErrPermission) || err == nil && m.Format <= mirrorFormat && now.After(m.KeepUntil) {
+		// A file that cannot be read just now may hold a revocation.
+		m, err := readMirror(path)
+		if _, unreadable := errors.AsType[*fs.PathError](err); !unreadable && m.Format <= mirrorFormat && (err != nil || now.After(m.KeepUntil)) {
 			_ = os.Remove(path) // the next round tries again
 		}
 	}

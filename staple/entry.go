@@ -167,7 +167,7 @@ func (o *Entry) Sync() error {
 func (o *Entry) MarkRevoked() {
 	c, e := o.cache, o.entry
 	c.mu.Lock()
-	if e.revocation() == nil {
+	if r := e.revocation(); r == nil || pki.Temporary(r.reason) {
 		e.issuer.revoked[e.serial] = &revocation{until: e.notAfter}
 		c.dropContradicted(e)
 	}

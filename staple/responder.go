@@ -45,6 +45,11 @@ func (c *Cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			ocsphttp.WriteOnce(w, der)
 			return
 		}
+		// While the responders were silent, what we had may have expired or been overtaken.
+		c.mu.Lock()
+		c.counts.Served--
+		c.mu.Unlock()
+		v = c.answer(r, req.ID)
 	}
 	if v.response != nil {
 		v.response.Write(w, r, v.maxAge)

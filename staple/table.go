@@ -15,6 +15,7 @@ import (
 
 	"github.com/certloop/certloop/internal/ocsphttp"
 	"github.com/certloop/certloop/internal/ocspmsg"
+	"github.com/certloop/certloop/internal/pki"
 )
 
 // Everything in this file needs the cache's lock.
@@ -85,9 +86,14 @@ type revocation struct {
 	at, invalidAt time.Time
 	reason        int
 	asOf          time.Time
-	proof         []byte // a response that said so, or nil
+	proof         []byte    // a response that said so, or nil
+	verified      time.Time // when proof and its signer were both valid
 	until         time.Time
 }
+
+// neverIssued reports whether it is how a responder may answer for any made-up serial (RFC 6960, section 2.2).
+// There is no end to those, so they do not outlive their entries.
+func (r *revocation) neverIssued() bool { return r.reason == pki.Hold && r.at.Unix() == 0 }
 
 func (e *entry) id(hash crypto.Hash) ocspmsg.CertID {
 	id := e.issuer.ids[slices.Index(allHashes(), hash)]
@@ -210,6 +216,9 @@ func (c *Cache) drop(e *entry) {
 	}
 	for _, v := range e.variants {
 		c.hold(e, v, nil)
+	}
+	if r := e.revocation(); r != nil && r.neverIssued() {
+		delete(e.issuer.revoked, e.serial)
 	}
 	c.entries--
 	e.dropped, e.place = true, nil
