@@ -2,6 +2,7 @@
 package bundle
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/sha256"
@@ -12,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/command"
 	"github.com/certloop/certloop/internal/deploy"
 	"github.com/certloop/certloop/internal/pki"
@@ -21,7 +23,10 @@ import (
 	"github.com/certloop/certloop/state"
 )
 
-const reader = "reader"
+const (
+	reader  = "reader"
+	maxFile = 1 << 30
+)
 
 // Bundle is a file to keep.
 type Bundle struct {
@@ -77,17 +82,19 @@ func (b Bundle) Look(ctx context.Context, crls *crl.Cache, dir *state.Dir, since
 	l := &Look{Status: Status{Path: b.Path}, Next: now.Add(10 * time.Minute), file: deploy.File{Path: b.Path, Access: b.Access}}
 	var seen []*crl.List
 	sources := b.Sources()
+	written, _ := bounded.ReadFile(b.Path, maxFile) // without it, there is nothing to go back from
 	for _, urls := range sources {
 		list, err := l.fetch(ctx, crls, b.CAs, urls, since)
 		if list == nil {
 			l.err = errors.Join(l.err, err)
 			continue
 		}
+		list = b.latest(list, written, now)
 		if l.Lists++; slices.ContainsFunc(seen, func(other *crl.List) bool { return slices.Equal(other.Raw, list.Raw) }) {
 			continue
 		}
 		seen, l.Expires = append(seen, list), wait.Earlier(cmp.Or(l.Expires, list.NextUpdate), list.NextUpdate)
-		l.file.Data = append(l.file.Data, pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: list.Raw})...)
+		l.file.Data = append(l.file.Data, encode(list)...)
 		// Long before then, a newer one should have come. Once it has expired, servers refuse every client.
 		if warn := list.NextUpdate.Add(-list.NextUpdate.Sub(list.ThisUpdate) / 3); now.Before(warn) {
 			l.Next = wait.Earlier(l.Next, warn)
@@ -108,6 +115,24 @@ func (b Bundle) Look(ctx context.Context, crls *crl.Cache, dir *state.Dir, since
 	}
 	l.Error, l.OK = cmp.Or(l.Error, l.told.Targets[reader].Error), l.err == nil && !l.Pending
 	return l
+}
+
+func encode(list *crl.List) []byte {
+	return pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: list.Raw})
+}
+
+// latest returns list, or a later and unexpired one that the file has: a mirror that lags must not let a client back in.
+func (b Bundle) latest(list *crl.List, written []byte, now time.Time) *crl.List {
+	if bytes.Contains(written, encode(list)) {
+		return list
+	}
+	others, _ := crl.ParseAll(written) // a damaged file has no say
+	for _, other := range others {
+		if now.Before(other.NextUpdate) && slices.ContainsFunc(b.CAs, func(ca *x509.Certificate) bool { return other.Replaces(list, ca) }) {
+			list = other
+		}
+	}
+	return list
 }
 
 func (l *Look) fetch(ctx context.Context, crls *crl.Cache, cas []*x509.Certificate, urls []string, since time.Time) (best *crl.List, errs error) {

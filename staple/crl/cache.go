@@ -18,15 +18,16 @@ import (
 	"github.com/certloop/certloop/internal/web"
 )
 
-// The defaults of Options.
+// The defaults of the Options of the same names.
 const (
 	DefaultTimeout  = 5 * time.Second
-	DefaultMaxSize  = 64 << 20
 	DefaultMaxBytes = 256 << 20
-	DefaultMaxAge   = 6 * time.Hour
 )
 
 const (
+	defaultMaxSize = 64 << 20
+	defaultMaxAge  = 6 * time.Hour
+
 	minInterval = time.Second
 	firstRetry  = 2 * time.Second
 	lastRetry   = 30 * time.Minute
@@ -39,9 +40,9 @@ type Options struct {
 	Offline bool  // use only what is in the Store
 
 	Timeout  time.Duration // for each distribution point
-	MaxSize  int64         // of one download
+	MaxSize  int64         // of one download; 0 means 64 MiB
 	MaxBytes int64         // of all lists in memory, least recently used going first
-	MaxAge   time.Duration // after which the server is asked again, however long the list is valid
+	MaxAge   time.Duration // after which the server is asked again, however long the list is valid; 0 means 6 hours
 
 	Transport http.RoundTripper // nil means one that honours the proxy environment variables
 	Logger    *slog.Logger      // nil discards
@@ -74,8 +75,8 @@ type item struct {
 
 // New returns an empty Cache.
 func New(o Options) *Cache {
-	o.Timeout, o.MaxAge = cmp.Or(o.Timeout, DefaultTimeout), cmp.Or(o.MaxAge, DefaultMaxAge)
-	o.MaxSize, o.MaxBytes = cmp.Or(o.MaxSize, DefaultMaxSize), cmp.Or(o.MaxBytes, DefaultMaxBytes)
+	o.Timeout, o.MaxAge = cmp.Or(o.Timeout, DefaultTimeout), cmp.Or(o.MaxAge, defaultMaxAge)
+	o.MaxSize, o.MaxBytes = cmp.Or(o.MaxSize, defaultMaxSize), cmp.Or(o.MaxBytes, DefaultMaxBytes)
 	if o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)); o.Now == nil {
 		o.Now = wait.Now
 	}
@@ -88,7 +89,8 @@ func (c *Cache) Close() { c.web.Close() }
 // Get returns the latest list at url that one of the CAs has signed, and when to call again. The server is asked
 // if that is due, or was last done before since. If that fails, the error comes with the last list, if there is one.
 func (c *Cache) Get(ctx context.Context, url string, cas []*x509.Certificate, since time.Time) (*List, time.Time, error) {
-	return c.get(ctx, url, since, nil, func(l *List) (err error) {
+	whole := func(l *List) bool { return !l.IsDelta() && l.unusable == nil }
+	return c.get(ctx, url, demand{since: since, useful: whole, verify: func(l *List) (err error) {
 		err = errors.New("it is from none of the configured CAs")
 		for _, ca := range cas {
 			if sameName(l.issuer, ca.RawSubject) {
@@ -98,12 +100,34 @@ func (c *Cache) Get(ctx context.Context, url string, cas []*x509.Certificate, si
 			}
 		}
 		return err
-	})
+	}})
 }
 
-// get is Get for any check of the signature. If enough says so of a cached list, the server is not asked.
-func (c *Cache) get(ctx context.Context, url string, since time.Time, enough func(*List) bool, verify func(*List) error) (*List, time.Time, error) {
+// demand is what a caller wants of the list at a URL.
+type demand struct {
+	since  time.Time
+	verify func(*List) error // checks its signature
+	useful func(*List) bool  // it is of the kind and scope that the caller needs
+	enough func(*List) bool  // optional: with this one cached, the server is not asked
+}
+
+// peek returns the list that is here for url, unverified, or nil. It makes no request.
+func (c *Cache) peek(ctx context.Context, url string, verify func(*List) error) *List {
 	it := c.item(url)
+	if it.turn.Lock(ctx) != nil {
+		return nil
+	}
+	defer it.turn.Unlock()
+	defer c.account(it)
+	if c.load(ctx, url, it, verify); it.stored == nil {
+		return nil
+	}
+	return it.stored.List
+}
+
+// get is Get for any demand.
+func (c *Cache) get(ctx context.Context, url string, d demand) (*List, time.Time, error) {
+	it, verify := c.item(url), d.verify
 	if err := it.turn.Lock(ctx); err != nil {
 		return nil, time.Time{}, err
 	}
@@ -111,14 +135,14 @@ func (c *Cache) get(ctx context.Context, url string, since time.Time, enough fun
 	defer c.account(it)
 	due := func() bool {
 		now := c.o.Now()
-		return !now.Before(it.refreshAt) || it.tried.Before(since) || it.tried.After(now.Add(skew))
+		return !now.Before(it.refreshAt) || it.tried.Before(d.since) || it.tried.After(now.Add(skew))
 	}
 	if due() || c.o.Offline {
 		c.load(ctx, url, it, verify)
 	}
-	settled := it.stored != nil && enough != nil && verify(it.stored.List) == nil && enough(it.stored.List)
+	settled := it.stored != nil && d.enough != nil && verify(it.stored.List) == nil && d.enough(it.stored.List)
 	if due() && !settled && !c.o.Offline {
-		err := c.download(ctx, url, it, verify)
+		err := c.download(ctx, url, it, d)
 		if ctx.Err() != nil {
 			return nil, time.Time{}, context.Cause(ctx)
 		}
@@ -153,9 +177,9 @@ func (c *Cache) load(ctx context.Context, url string, it *item, verify func(*Lis
 	}
 }
 
-func (c *Cache) download(ctx context.Context, url string, it *item, verify func(*List) error) error {
+func (c *Cache) download(ctx context.Context, url string, it *item, d demand) error {
 	header, old := http.Header{}, it.stored
-	if old != nil && verify(old.List) != nil {
+	if old != nil && d.verify(old.List) != nil {
 		old = nil
 	}
 	if old != nil && old.ETag != "" {
@@ -180,15 +204,11 @@ func (c *Cache) download(ctx context.Context, url string, it *item, verify func(
 	} else if s.List, err = Parse(reply.Body); err != nil {
 		return fmt.Errorf("got %s: %w", web.Describe(reply.Body), err)
 	}
-	if err := verify(s.List); err != nil {
+	if err := d.verify(s.List); err != nil {
 		return err
 	}
-	if old != nil && old.supersedes(s.List) {
-		return errors.New("the server has an older CRL than the one we have")
-	}
-	// Taking it would throw away a list that works, and bar every honest one with a lower number.
-	if s.ThisUpdate.After(s.Checked.Add(skew)) && old != nil {
-		return fmt.Errorf("it is from %s, but the clock says %s", text.Time(s.ThisUpdate), text.Time(s.Checked))
+	if err := d.checkSuccessor(old, s); err != nil {
+		return err
 	}
 	if it.stored = s; c.o.Store != nil {
 		if err := c.o.Store.Set(ctx, url, s); err != nil {
@@ -197,6 +217,22 @@ func (c *Cache) download(ctx context.Context, url string, it *item, verify func(
 	}
 	if s.Checked.After(s.NextUpdate) {
 		return fmt.Errorf("the server's CRL expired at %s", text.Time(s.NextUpdate))
+	}
+	return nil
+}
+
+// checkSuccessor fails if taking s would throw away a list that works, or bar honest ones with lower numbers.
+// Anybody on the path can answer with another of the CA's lists, and each scope has numbers of its own.
+func (d demand) checkSuccessor(old, s *Stored) error {
+	switch {
+	case old == nil || !d.useful(old.List) && d.useful(s.List):
+		return nil
+	case d.useful(old.List) && !d.useful(s.List):
+		return cmp.Or(s.unusable, errors.New("the server's CRL is of another kind or scope than the one we have"))
+	case old.supersedes(s.List):
+		return errors.New("the server has an older CRL than the one we have")
+	case s.ThisUpdate.After(s.Checked.Add(skew)):
+		return fmt.Errorf("it is from %s, but the clock says %s", text.Time(s.ThisUpdate), text.Time(s.Checked))
 	}
 	return nil
 }

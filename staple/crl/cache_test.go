@@ -84,7 +84,7 @@ func TestOneDownloadAndConditionalRefresh(t *testing.T) {
 		}
 		wg.Wait()
 		h.Equal(f.t, "downloads", f.Requests("a"), 1)
-		time.Sleep(DefaultMaxAge)
+		time.Sleep(defaultMaxAge)
 		f.expect(c, Good)
 		h.Equal(f.t, "requests, and whole ones", fmt.Sprint(f.Requests("a"), whole), "2 1")
 		f.Serve("a", nil)
@@ -192,5 +192,56 @@ func TestTotalBytes(t *testing.T) {
 		files, _ := filepath.Glob(filepath.Join(store.Dir, "*"+fileSuffix))
 		h.Equal(f.t, "within the limits", len(c.items) <= 5 && len(files) <= 5, true)
 		testpki.Must(os.Stat(store.path("http://a/19")))
+	})
+}
+
+func TestDeltaThatCannotBeUsedLeavesNoGood(t *testing.T) {
+	for _, flaw := range []func() edit{
+		func() edit { return extension(true, nil, 1, 2, 3) }, func() edit { return valid(time.Hour, day) },
+	} {
+		onFakeTime(t, func(f *fixture) {
+			f.publish("a", extension(false, testpki.Must(asn1.Marshal([][]asn1.RawValue{{pointName("http://delta")}})), 2, 5, 29, 46))
+			f.publish("delta", deltaOf(1), number(2), listing(f.leaf, pki.Hold), flaw())
+			f.expect(f.cache(Options{}), Unavailable, "http://delta")
+		})
+	}
+}
+
+func TestLaggingFirstPointUndoesNoRevocation(t *testing.T) {
+	for _, reason := range []int{pki.KeyCompromise, pki.Hold} {
+		onFakeTime(t, func(f *fixture) {
+			o := Options{Store: FileStore{Dir: f.t.TempDir()}}
+			c := f.cache(o)
+			f.publish("b", number(2), listing(f.leaf, reason))
+			f.expect(c, Revoked)
+			f.publish("a", number(1))
+			time.Sleep(time.Minute)
+			f.expect(c, Revoked, "http://b")
+			f.expect(f.cache(o), Revoked, "http://b")
+			f.publish("a", number(3))
+			time.Sleep(7 * time.Hour)
+			f.expect(c, map[int]Status{pki.KeyCompromise: Revoked, pki.Hold: Good}[reason])
+		})
+	}
+}
+
+func TestAnotherShardBarsNothing(t *testing.T) {
+	onFakeTime(t, func(f *fixture) {
+		c, own, other := f.cache(Options{MaxAge: time.Minute}), idp(pointName("http://a")), idp(pointName("http://c"))
+		for _, step := range []struct {
+			edits []edit
+			want  Status
+		}{
+			{[]edit{other, number(900)}, Unavailable},
+			{[]edit{own, number(5), listing(f.leaf, pki.Hold)}, Revoked},
+			{[]edit{other, number(901)}, Revoked},
+			{[]edit{own, number(902), deltaOf(900)}, Revoked},
+			{[]edit{own, number(4)}, Revoked},
+			{[]edit{own, number(6)}, Good},
+		} {
+			f.publish("a", step.edits...)
+			time.Sleep(2 * time.Minute)
+			f.expect(c, step.want)
+		}
 	})
 }

@@ -3,13 +3,13 @@ package crl
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 )
@@ -41,8 +41,9 @@ func (c *Cache) Check(ctx context.Context, q Query) Result {
 
 func (in *inquiry) run(ctx context.Context) Result {
 	r := Result{Status: Unavailable, Why: "the certificate names no CRL that HTTP can reach"}
-	for _, url := range URLs(in.Cert) {
-		base, current := in.fetch(ctx, url)
+	urls := URLs(in.Cert)
+	for n, url := range urls {
+		base, current := in.fetch(ctx, url, false)
 		if base == nil {
 			continue
 		}
@@ -54,6 +55,7 @@ func (in *inquiry) run(ctx context.Context) Result {
 			in.lists = in.lists[:len(in.lists)-1]
 		}
 		if r = Judge(in.Query, in.lists); r.Status != Unavailable && current {
+			r = in.recall(ctx, r, urls[n+1:])
 			break
 		}
 	}
@@ -70,16 +72,38 @@ func (in *inquiry) run(ctx context.Context) Result {
 	return r
 }
 
-// fetch returns the list at url, and whether the server has confirmed it as recently as it should have.
-func (in *inquiry) fetch(ctx context.Context, url string) (l *List, current bool) {
+// recall holds r against what the later points have said before: the first may be a mirror that lags.
+func (in *inquiry) recall(ctx context.Context, r Result, later []string) Result {
+	lists := slices.Clone(in.lists)
+	for _, url := range later {
+		if l := in.peek(ctx, url, in.verify); l != nil {
+			lists = append(lists, Source{l, url})
+		}
+	}
+	if len(lists) > len(in.lists) {
+		if recalled := Judge(in.Query, lists); recalled.Status == Revoked {
+			return recalled
+		}
+	}
+	return r
+}
+
+func (in *inquiry) verify(l *List) error {
+	_, err := in.signer(l)
+	return err
+}
+
+// fetch returns the list or the delta at url, and whether the server has confirmed it as recently as it should have.
+func (in *inquiry) fetch(ctx context.Context, url string, delta bool) (l *List, current bool) {
 	revokedForGood := func(l *List) bool {
 		r := Judge(in.Query, []Source{{l, url}})
 		return r.Status == Revoked && r.Until.IsZero()
 	}
-	l, refreshAt, err := in.get(ctx, url, in.Since, revokedForGood, func(l *List) error {
-		_, err := in.signer(l)
-		return err
-	})
+	useful := func(l *List) bool {
+		_, outOfScope := l.scope.covers(in.Cert)
+		return outOfScope == nil && l.unusable == nil && l.IsDelta() == delta
+	}
+	l, refreshAt, err := in.get(ctx, url, demand{since: in.Since, verify: in.verify, useful: useful, enough: revokedForGood})
 	if l == nil || !revokedForGood(l) {
 		in.recheck = wait.Earlier(in.recheck, refreshAt)
 	}
@@ -93,15 +117,17 @@ func (in *inquiry) fetch(ctx context.Context, url string) (l *List, current bool
 func (in *inquiry) addDelta(ctx context.Context, base *List) bool {
 	urls := web.HTTPOnly(slices.Concat(base.deltas, urlsOf(pointsIn(in.Cert, oidFreshest))), maxURLs)
 	for _, url := range urls {
-		delta, _ := in.fetch(ctx, url)
+		delta, _ := in.fetch(ctx, url, true)
 		if delta == nil {
 			continue
 		}
-		if entry, listed := delta.Lookup(in.Cert.SerialNumber); delta.fits(base) && !in.At.After(delta.NextUpdate) || listed && !pki.Temporary(entry.Reason) {
+		// One that Judge would pass over leaves base alone, as if there were none.
+		applies := delta.fits(base) && delta.unusable == nil && !in.early(delta) && !in.At.After(delta.NextUpdate)
+		if applies || Judge(in.Query, []Source{{delta, url}}).Status == Revoked {
 			in.lists = append(in.lists, Source{delta, url})
 			return true
 		}
-		in.failures = append(in.failures, url+": it has expired, or is no delta for the CRL that we have")
+		in.failures = append(in.failures, fmt.Sprintf("%s: %s", url, cmp.Or(delta.unusable, errors.New("it is not valid now, or is no delta for the CRL that we have"))))
 		in.outdated = in.outdated || delta.IsDelta() && base.Number != nil && delta.base.Cmp(base.Number) > 0
 	}
 	return len(urls) == 0

@@ -73,7 +73,7 @@ type candidate struct {
 // Judge answers a query from these lists alone.
 func Judge(q Query, lists []Source) Result {
 	q.At = cmp.Or(q.At, wait.Now())
-	candidates, excuses := q.admit(lists)
+	candidates, excuses, doubt := q.admit(lists)
 	// Newest first.
 	slices.SortStableFunc(candidates, func(a, b candidate) int {
 		switch {
@@ -111,6 +111,9 @@ func Judge(q Query, lists []Source) Result {
 			covered |= base.covered
 		}
 	}
+	if covered == allReasons && doubt {
+		return Result{Status: Unavailable, Why: "it is listed in a CRL that cannot be relied on: " + strings.Join(excuses, "; ")}
+	}
 	if covered == allReasons {
 		return good
 	}
@@ -135,7 +138,8 @@ func (q Query) result(status Status, c candidate, until time.Time) Result {
 }
 
 // admit returns the lists that speak about the certificate, and why the issuer's others do not.
-func (q Query) admit(lists []Source) (candidates []candidate, excuses []string) {
+// doubt says that one of the others is the issuer's own, is in scope, and lists the certificate.
+func (q Query) admit(lists []Source) (candidates []candidate, excuses []string, doubt bool) {
 	var strangers []string
 	for _, s := range lists {
 		c := candidate{Source: s}
@@ -148,15 +152,17 @@ func (q Query) admit(lists []Source) (candidates []candidate, excuses []string) 
 			strangers = append(strangers, fmt.Sprintf("%s: %s", s.Name, err))
 		case cmp.Or(err, s.unusable) != nil:
 			excuses = append(excuses, fmt.Sprintf("%s: %s", s.Name, cmp.Or(err, s.unusable)))
+			entry, listed := s.Lookup(q.Cert.SerialNumber)
+			doubt = doubt || err == nil && listed && entry.Reason != pki.RemoveFromCRL
 		default:
 			c.entry, c.listed = s.Lookup(q.Cert.SerialNumber)
 			candidates = append(candidates, c)
 		}
 	}
 	if len(candidates)+len(excuses) == 0 {
-		return nil, strangers
+		return nil, strangers, false
 	}
-	return candidates, excuses
+	return candidates, excuses, doubt
 }
 
 // signer returns the certificate that vouches for l (RFC 5280, section 6.3.3, steps f and g).

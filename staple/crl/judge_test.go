@@ -107,6 +107,7 @@ func TestJudge(t *testing.T) {
 		"all reasons, in two":         {lists: [][]byte{by(someReasons), by(otherReasons)}, want: Good},
 		"held in the second of two":   {lists: [][]byte{by(someReasons, number(2)), by(otherReasons, held)}, want: Revoked},
 		"critical extension":          {lists: [][]byte{by(extension(true, nil, 1, 2, 3))}, want: Unavailable, why: "critical"},
+		"listed in an unusable list":  {lists: [][]byte{by(), by(number(2), compromised, extension(true, nil, 1, 2, 3))}, want: Unavailable, why: "critical"},
 		"harmless extension":          {lists: [][]byte{by(extension(false, nil, 1, 2, 3))}, want: Good},
 		"critical entry extension":    {lists: [][]byte{by(listing(other, 1, pkix.Extension{Id: []int{1, 2, 3}, Critical: true}))}, want: Unavailable, why: "critical"},
 		"a delta alone":               {lists: [][]byte{by(deltaOf(1), number(2))}, want: Unavailable, why: "base is missing"},

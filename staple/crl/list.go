@@ -192,6 +192,12 @@ func (l *List) before(other *List) bool {
 	return l.ThisUpdate.Before(other.ThisUpdate)
 }
 
+// Replaces reports whether l is a later list than other, of the same kind and scope, and ca has signed both.
+func (l *List) Replaces(other *List, ca *x509.Certificate) bool {
+	return other.before(l) && l.scope.raw == other.scope.raw && l.IsDelta() == other.IsDelta() &&
+		l.CheckSignatureFrom(ca) == nil && other.CheckSignatureFrom(ca) == nil
+}
+
 // supersedes reports whether l is a later list from whoever signed other. A list by another key
 // is no bar, so that neither a forged file nor a CA that has started afresh blocks a URL for good.
 func (l *List) supersedes(other *List) bool {

@@ -154,11 +154,8 @@ func (c Checker) byOCSP(ctx context.Context, q Query, link crl.Query) Answer {
 func (c Checker) byCRL(ctx context.Context, q Query, link crl.Query) Answer {
 	r := c.judge(ctx, q, link)
 	if r.Status != crl.Unavailable && r.Signer != nil {
-		if issuer := pki.FindIssuer(r.Signer, q.Issuers); issuer != nil {
-			link.Cert, link.Issuer, link.SignedAt = r.Signer, issuer, time.Time{}
-			if c.judge(ctx, q, link).Status == crl.Revoked {
-				r = crl.Result{Status: crl.Unavailable, Why: r.Source + ": its signer is revoked"}
-			}
+		if err := c.checkSigner(ctx, q, link, r); err != nil {
+			r = crl.Result{Status: crl.Unavailable, Why: r.Source + ": " + err.Error()}
 		}
 	}
 	if r.Status == crl.Unavailable {
@@ -169,6 +166,25 @@ func (c Checker) byCRL(ctx context.Context, q Query, link crl.Query) Answer {
 		a.Reason = pki.ReasonName(r.Reason)
 	}
 	return a.explained()
+}
+
+// checkSigner fails if a separate CRL signer, or a CA above it, is revoked (RFC 5280, section 6.3.3, step f).
+// For its "good" to count, each of them that names a CRL must also be good by it.
+func (c Checker) checkSigner(ctx context.Context, q Query, link crl.Query, signed crl.Result) error {
+	path, err := pki.Chain(signed.Signer, q.Issuers)
+	if err != nil {
+		return err
+	}
+	for n, cert := range path[:len(path)-1] {
+		link.Cert, link.Issuer, link.SignedAt = cert, path[n+1], time.Time{}
+		switch r := c.judge(ctx, q, link); {
+		case r.Status == crl.Revoked:
+			return fmt.Errorf("its signer depends on %q, serial %s, which is revoked", pki.Subject(cert), pki.Serial(cert))
+		case r.Status == crl.Unavailable && signed.Status == crl.Good && len(crl.URLs(cert)) > 0:
+			return fmt.Errorf("its signer depends on %q, serial %s, whose status is unavailable: %s", pki.Subject(cert), pki.Serial(cert), r.Why)
+		}
+	}
+	return nil
 }
 
 func (c Checker) judge(ctx context.Context, q Query, link crl.Query) crl.Result {

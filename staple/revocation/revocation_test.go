@@ -70,3 +70,24 @@ func TestOneAnswer(t *testing.T) {
 	_, err := Checker{}.Check(t.Context(), Query{Cert: leaf, Issuers: []*x509.Certificate{ca.Cert, testpki.NewRoot("root").Cert}})
 	h.Fails(t, err, `no issuer was given for "ca"`)
 }
+
+func TestSeparateSignerIsCheckedUpToTheAnchor(t *testing.T) {
+	root := testpki.NewRoot("root")
+	ca, sibling := root.Issue("ca", testpki.AsCA), root.Issue("sibling", testpki.AsCA)
+	leaf := ca.Issue("leaf").Cert
+	forCRLs := func(c *x509.Certificate) { c.KeyUsage = x509.KeyUsageCRLSign }
+	list := func(by *testpki.Identity, certs ...*x509.Certificate) crl.Source {
+		return crl.Source{List: testpki.Must(crl.Parse(by.CRL(x509.RevocationList{RevokedCertificateEntries: testpki.Listing(1, certs...)})))}
+	}
+	check := func(signer *testpki.Identity, lists ...crl.Source) string {
+		r := testpki.Must(Checker{}.Check(t.Context(), Query{
+			Cert: leaf, Issuers: []*x509.Certificate{root.Cert, ca.Cert, sibling.Cert, signer.Cert}, Lists: append(lists, list(signer)),
+		}))
+		return fmt.Sprint(r.Status, ": ", r.Why)
+	}
+	signer, withPoint := sibling.Issue("ca", forCRLs), sibling.Issue("ca", forCRLs, testpki.WithCRL("http://sibling"))
+	h.Contains(t, check(signer, list(root)), "good:")
+	h.Contains(t, check(signer, list(root, sibling.Cert)), "unavailable:", `"sibling"`, "is revoked")
+	h.Contains(t, check(withPoint, list(root), list(sibling)), "good:")
+	h.Contains(t, check(withPoint, list(root)), "unavailable:", "status is unavailable")
+}
