@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/crypto/ocsp"
 
 	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/cli"
@@ -99,14 +100,14 @@ func (f *checkFlags) check(ctx context.Context, subject string) (r checkResult, 
 			return unavailable(subject, err), nil
 		}
 		certs, q.Cert, q.Staple, r.Staple = presented.Chain, presented.Chain[0], presented.Staple, "none"
-		// A root that the server sends along vouches for nothing, if the caller has named any.
-		certs = slices.DeleteFunc(slices.Clone(certs), func(c *x509.Certificate) bool {
-			return slices.ContainsFunc(q.Issuers, pki.SelfSigned) && pki.SelfSigned(c)
-		})
 	} else if certs, err = pki.Load(subject, pki.ReadCertificates); err != nil {
 		return r, config.Errorf("%s", err)
 	} else {
 		q.Cert = pki.Leaf(certs)
+	}
+	// A root that comes with the certificate vouches for nothing, if the caller has named any.
+	if slices.ContainsFunc(q.Issuers, pki.SelfSigned) {
+		certs = slices.DeleteFunc(slices.Clone(certs), pki.SelfSigned)
 	}
 	if q.Issuers = append(q.Issuers, certs...); len(f.issuers) == 0 {
 		q.Issuers = append(q.Issuers, systemAnchor(q)...)
@@ -121,7 +122,10 @@ func (f *checkFlags) check(ctx context.Context, subject string) (r checkResult, 
 	checker.OCSP = staple.New(staple.Options{Timeout: f.timeout, CheckDelegate: revocation.DelegateCheck(checker.CRLs)})
 	defer checker.OCSP.Close()
 	if issuer := pki.FindIssuer(q.Cert, q.Issuers); q.Staple != nil && issuer != nil {
-		r.Staple = judgeStaple(q, issuer)
+		// Whoever holds a revoked key staples the last "good" for as long as it lasts, so the responder is heard too.
+		if r.Staple = judgeStaple(q, issuer); len(q.Lists) == 0 {
+			_, _ = checker.OCSP.Query(ctx, q.Cert, issuer) // the cache keeps what comes of it
+		}
 	}
 	if r.Result, err = checker.Check(ctx, q); err != nil {
 		r.Result = unavailable(pki.Subject(q.Cert), err).Result
@@ -170,8 +174,13 @@ func systemAnchor(q revocation.Query) []*x509.Certificate {
 
 func judgeStaple(q revocation.Query, issuer *x509.Certificate) string {
 	a, err := ocspmsg.Verify(q.Staple, ocspmsg.NewCertID(crypto.SHA1, issuer, q.Cert.SerialNumber), issuer, time.Now())
-	if err != nil {
+	switch {
+	case err != nil:
 		return "not valid: " + err.Error()
+	case !time.Now().Before(a.Expires):
+		return "not valid: it expired at " + text.Time(a.Expires)
+	case a.Status == ocsp.Unknown:
+		return "not valid: " + staple.ErrUnknown.Error()
 	}
 	return "valid until " + text.Time(a.Expires)
 }
