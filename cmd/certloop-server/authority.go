@@ -75,6 +75,9 @@ func (a *app) revokeCommand() *cobra.Command {
 			if r.Serial, err = revoked.ParseSerial(args[0]); err == nil {
 				r.Reason, err = pki.IssuerReason(reason)
 			}
+			if err == nil && r.InvalidAt.After(time.Now()) {
+				return errors.New("--invalid-at: expected a time in the past: signatures made before it count as good")
+			}
 			return err
 		},
 		RunE: a.withStore(withCA(func(c ca) error {
@@ -131,7 +134,9 @@ func importIndex(c ca) error {
 }
 
 func printCRL(c ca) error {
-	c.Delegate = nil
+	if c.Delegate = nil; c.Key == nil {
+		return config.Errorf("a CRL needs the CA's own key: set key or key_command in [authority]")
+	}
 	a, err := authority.New(c.Options)
 	if err != nil {
 		return err

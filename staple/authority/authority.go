@@ -25,13 +25,12 @@ import (
 	"github.com/certloop/certloop/internal/wait"
 )
 
-// The defaults of Options.
 const (
-	DefaultValidity    = 10 * time.Minute
-	DefaultCRLValidity = 7 * 24 * time.Hour
-)
+	defaultValidity    = 10 * time.Minute
+	defaultCRLValidity = 7 * 24 * time.Hour
 
-const maxSerial = 64 // bytes
+	maxSerial = 64 // bytes
+)
 
 // Options configure an Authority. It needs Key, or a delegate, or both.
 type Options struct {
@@ -42,9 +41,9 @@ type Options struct {
 	DelegateKey crypto.Signer
 
 	Store       Store
-	Validity    time.Duration // of an OCSP response
-	CRLValidity time.Duration
-	Logger      *slog.Logger // nil discards
+	Validity    time.Duration // of an OCSP response; 0 means 10 minutes
+	CRLValidity time.Duration // 0 means 7 days
+	Logger      *slog.Logger  // nil discards
 }
 
 // Authority is an OCSP responder at / and a CRL at /crl. It is safe for concurrent use.
@@ -71,7 +70,7 @@ type responseKey struct {
 
 // New checks the keys and certificates, and signs once to see that it can.
 func New(o Options) (*Authority, error) {
-	o.Validity, o.CRLValidity = cmp.Or(o.Validity, DefaultValidity), cmp.Or(o.CRLValidity, DefaultCRLValidity)
+	o.Validity, o.CRLValidity = cmp.Or(o.Validity, defaultValidity), cmp.Or(o.CRLValidity, defaultCRLValidity)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	if err := o.Check(); err != nil {
 		return nil, err

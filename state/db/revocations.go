@@ -21,14 +21,18 @@ type (
 )
 
 const (
+	maxSkew = time.Minute // between nodes' clocks
+
 	selectRevocations = `SELECT serial, revoked_at, reason, invalid_at, comment FROM revocations WHERE issuer = $1`
 	selectRevocation  = selectRevocations + ` AND serial = $2`
 	selectEdition     = `SELECT number, since FROM editions WHERE issuer = $1`
 
 	// A hold gives way to any other reason, and any reason to keyCompromise. The first time stands.
+	// An invalidity date gives way to an earlier one.
 	insertRevocation = `INSERT INTO revocations (issuer, serial, revoked_at, reason, invalid_at, comment) VALUES ($1, $2, $3, $4, $5, $6)
 		ON CONFLICT (issuer, serial) DO UPDATE SET reason = excluded.reason, invalid_at = excluded.invalid_at, comment = excluded.comment
-		WHERE revocations.reason <> excluded.reason AND (revocations.reason = 6 OR excluded.reason = 1)`
+		WHERE revocations.reason <> excluded.reason AND (revocations.reason = 6 OR excluded.reason = 1)
+		OR revocations.reason = excluded.reason AND excluded.invalid_at <> 0 AND excluded.invalid_at < revocations.invalid_at`
 )
 
 // Revocations is the store of a signing responder: an authority.Store.
@@ -122,7 +126,9 @@ func (v Revocations) Edition(ctx context.Context, issuer string, notBefore time.
 		if errors.Is(err, ErrNotFound) {
 			err = nil
 		}
-		return e, err != nil || !e.Since.Before(notBefore), err
+		// One that began under a clock that was ahead would make CRLs that are not valid yet.
+		early := !notBefore.IsZero() && time.Until(e.Since) > maxSkew
+		return e, err != nil || !e.Since.Before(notBefore) && !early, err
 	}
 	if e, done, err := current(ctx, v.s.read()); done {
 		return e, err

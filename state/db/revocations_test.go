@@ -1,0 +1,33 @@
+package db
+
+import (
+	"math/big"
+	"testing"
+	"time"
+
+	h "github.com/certloop/certloop/internal/harness"
+	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/testpki"
+)
+
+func testInvalidityDate(t *testing.T, f fixture) {
+	v, serial := f.Revocations(), big.NewInt(1)
+	for _, step := range []struct{ given, want int64 }{{200, 200}, {300, 200}, {0, 200}, {100, 100}} {
+		r := Revocation{Serial: serial, At: time.Now(), Reason: pki.KeyCompromise}
+		if step.given != 0 {
+			r.InvalidAt = time.Unix(step.given, 0)
+		}
+		testpki.Must(v.Add(t.Context(), "ca", r))
+		h.Equal(t, "the earliest date", testpki.Must(v.Get(t.Context(), "ca", serial)).InvalidAt.Unix(), step.want)
+	}
+}
+
+func testEditionFromTheFuture(t *testing.T, f fixture) {
+	edition := func() Edition {
+		return testpki.Must(f.Revocations().Edition(t.Context(), "ca", time.Now().Add(-time.Hour)))
+	}
+	first := edition()
+	h.Check(t, f.writeAside(t.Context(), `UPDATE editions SET since = $1`, time.Now().AddDate(1, 0, 0).UnixMilli()))
+	next := edition()
+	h.Equal(t, "a later edition that has begun", next.Number > first.Number && !next.Since.After(time.Now()), true)
+}
