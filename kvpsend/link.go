@@ -12,7 +12,10 @@ import (
 	"github.com/certloop/certloop/internal/wait"
 )
 
-const firstRedial = 20 * time.Millisecond
+const (
+	firstRedial  = 20 * time.Millisecond
+	freeSetbacks = 3 // snapshots and refused updates in a row, before the sender slows down
+)
 
 var errNoLease = errors.New("the name server has no lease yet")
 
@@ -78,7 +81,11 @@ func (l *link) converse(ctx context.Context) error {
 	}
 	var granted time.Time
 	var holds int64
-	for {
+	for setbacks := 0; ; {
+		// A name server that never keeps what it is sent must not keep the database busy.
+		if setbacks > freeSetbacks && wait.For(ctx, wait.Backoff(setbacks-freeSetbacks, firstRedial, s.heartbeat())) != nil {
+			return ctx.Err()
+		}
 		ticket := s.currentTicket()
 		grant, began := !rep.Leased || time.Since(granted) >= s.heartbeat(), time.Now()
 		u, latest, err := l.prepare(ctx, rep.Position, grant, holds)
@@ -87,6 +94,11 @@ func (l *link) converse(ctx context.Context) error {
 		}
 		if rep, err = l.exchange(conn, u); err != nil {
 			return err
+		}
+		if u.Snapshot || !rep.Holds || rep.Position.Revision < u.To.Revision {
+			setbacks++
+		} else if rep.Leased {
+			setbacks = 0
 		}
 		if !rep.Holds || !latest {
 			continue

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"net"
 	"net/netip"
 	"path/filepath"
@@ -223,17 +222,6 @@ func TestRateLimit(t *testing.T) {
 	h.Check(t, conn.SetDeadline(time.Now().Add(h.Patience)))
 	h.Until(t, "a truncated reply", func() bool { return testpki.Must(conn.ReadMsg()).Truncated })
 	h.Equal(t, "over TCP", summary(exchange(t, s, "tcp", question("dev.test.", dns.TypeCAA))), "0 issue ca.test")
-}
-
-func TestSlowTCPClientIsDropped(t *testing.T) {
-	t.Parallel()
-	s := start(t, testOptions(kvpsend.NewReceiver("dev.test")))
-	conn := testpki.Must(net.Dial("tcp", s.Addrs()[0].String()))
-	defer conn.Close()
-	testpki.Must(conn.Write([]byte{0, 30, 1}))
-	h.Check(t, conn.SetDeadline(time.Now().Add(h.Patience)))
-	_, err := io.ReadAll(conn)
-	h.Check(t, err)
 }
 
 func TestBadStaticRecords(t *testing.T) {

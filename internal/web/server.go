@@ -18,9 +18,14 @@ const (
 )
 
 // Serve answers requests on l, over TLS if secure is set, until ctx ends, then gives running ones a moment to finish.
-// Slow clients cannot hold it: headers, bodies, replies and idle connections all have deadlines.
+// Slow clients cannot hold it: headers, bodies, replies and idle connections all have deadlines,
+// and at the limit of connections, the one that has been without a request for longest makes room.
 func Serve(ctx context.Context, l net.Listener, secure *tls.Config, h http.Handler, log *slog.Logger) error {
-	if l = netutil.LimitListener(l, maxConnections); secure != nil {
+	return serve(ctx, l, maxConnections, secure, h, log)
+}
+
+func serve(ctx context.Context, l net.Listener, limit int, secure *tls.Config, h http.Handler, log *slog.Logger) error {
+	if l = netutil.LimitListener(l, limit); secure != nil {
 		l = tls.NewListener(l, secure)
 	}
 	requests, hurry := context.WithCancel(context.WithoutCancel(ctx))
@@ -28,6 +33,7 @@ func Serve(ctx context.Context, l net.Listener, secure *tls.Config, h http.Handl
 	srv := &http.Server{
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		Handler:           h,
+		ConnState:         newCrowd(limit).note,
 		ReadHeaderTimeout: 5 * time.Second,
 		ReadTimeout:       15 * time.Second,
 		WriteTimeout:      45 * time.Second,
