@@ -61,6 +61,17 @@ func (z *zone) holds(name []byte) bool {
 	return below >= 0 && string(name[below:]) == z.Name && (below == 0 || name[below-1] == '.')
 }
 
+// neverHasTokens reports whether a name with static records is surely no installation's and no challenge's:
+// it is the apex, a name server, or under a label such as _dmarc. Any other may be an installation's, whatever
+// records the operator has given it.
+func (z *zone) neverHasTokens(name []byte) bool {
+	if len(name) == len(z.Name) || slices.Contains(z.Nameservers, string(name)) {
+		return true
+	}
+	labels := name[:len(name)-len(z.Name)-1]
+	return labels[bytes.LastIndexByte(labels, '.')+1] == '_' && !bytes.HasPrefix(name, []byte("_acme-challenge."))
+}
+
 func (s *Server) resolve(r *reply, q *query, limit int) {
 	statics := s.zone.statics[string(q.name)]
 	for _, record := range statics {
@@ -74,8 +85,7 @@ func (s *Server) resolve(r *reply, q *query, limit int) {
 	case q.kind == dns.TypeANY:
 		r.answer(static{dns.TypeHINFO, staticTTL, []byte("\x07RFC8482\x00")})
 	case q.kind == dns.TypeTXT:
-		// Tokens are never at a name that the operator has given records, unless it is a challenge's.
-		sure = s.answerTokens(r, q) || len(statics) > 0 && !bytes.HasPrefix(q.name, []byte("_acme-challenge."))
+		sure = s.answerTokens(r, q) || len(statics) > 0 && s.zone.neverHasTokens(q.name)
 	case (q.kind == dns.TypeA || q.kind == dns.TypeAAAA) && len(statics) == 0:
 		sure = s.answerAddresses(r, q)
 	}
