@@ -14,6 +14,7 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -61,6 +62,7 @@ type Cache struct {
 	id   string // in Via headers
 	wake chan struct{}
 
+	latest     atomic.Int64   // the latest Unix time that anything was scheduled from
 	complaints rate.Sometimes // about the disk
 
 	// Fetches outlive the calls that start them, so that one caller's deadline does not fail the others.

@@ -93,6 +93,7 @@ func (c *Cache) reschedule(e *entry) {
 		return
 	}
 	now := c.o.Now()
+	c.latest.Store(max(c.latest.Load(), now.Unix()))
 	e.due = now.Add(idleLife)
 	consider := func(t time.Time) { e.due = wait.Earlier(e.due, t) }
 	if !e.diskRetry.IsZero() {
@@ -134,7 +135,8 @@ func (c *Cache) Run(ctx context.Context) {
 		}
 		c.mu.Lock()
 		var changed []*entry
-		for len(c.schedule) > 0 && !c.schedule[0].due.After(now) {
+		// The count ends the loop if the clock is set back meanwhile, which makes all that is rescheduled look due.
+		for left := len(c.schedule); left > 0 && len(c.schedule) > 0 && !c.schedule[0].due.After(now); left-- {
 			e := c.schedule[0]
 			if c.expire(e, now) {
 				changed = append(changed, e)
@@ -161,7 +163,15 @@ func (c *Cache) Run(ctx context.Context) {
 		for _, e := range changed {
 			c.settle(e)
 		}
-		if wait.Until(ctx, c.o.Now, next, c.wake); c.o.Now().Before(now.Add(-time.Minute)) {
+		// The clock may have been ahead for a moment only, until the CA set it right.
+		setBack := func() bool { return c.o.Now().Add(time.Minute).Unix() < max(c.latest.Load(), now.Unix()) }
+		wait.Until(ctx, func() time.Time {
+			if setBack() {
+				return next
+			}
+			return c.o.Now()
+		}, next, c.wake)
+		if setBack() {
 			c.refreshAll()
 		}
 	}
@@ -171,6 +181,7 @@ func (c *Cache) Run(ctx context.Context) {
 func (c *Cache) refreshAll() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.latest.Store(0)
 	for _, e := range c.allEntries() {
 		for _, v := range e.variants {
 			v.refreshAt = time.Time{}

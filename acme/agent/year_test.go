@@ -207,3 +207,15 @@ func TestSimulatedYear(t *testing.T) {
 		})
 	})
 }
+
+// The agent learns the true time from the CA a moment after each jump, which its parts may see or miss.
+func TestClockJumpsAgainAndAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := simulate(t, map[string]plan{"a.test": {life: 90 * day, stapleLife: 4 * day, ari: true}, "b.test": {life: 90 * day, stapleLife: 4 * day, ari: true}})
+		for range h.Size(50, 500) {
+			s.pass(time.Minute)
+			s.skew.Add(int64(100 * day))
+		}
+		s.ca.change(func() { h.Equal(t, "orders", len(s.ca.orders), 2) })
+	})
+}

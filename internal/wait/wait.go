@@ -12,15 +12,18 @@ import (
 // so a wait for a time of day looks at the clock this often.
 const glance = 20 * time.Second
 
+// A time that was worked out while the clock was briefly ahead holds nothing up for longer than this.
+const longest = time.Hour
+
 // Now is the wall clock alone. With time.Now's monotonic reading, comparisons would miss a suspend.
 func Now() time.Time { return time.Now().Round(0) }
 
-// Until returns when now() reaches t, the clock is set back, wake delivers or ctx ends.
+// Until returns when now() reaches t, the clock is set back, wake delivers, ctx ends or an hour has passed.
 // The caller then works out afresh what is due.
 func Until(ctx context.Context, now func() time.Time, t time.Time, wake <-chan struct{}) {
 	timer := time.NewTimer(glance)
 	defer timer.Stop()
-	for before := now(); before.Before(t); {
+	for start, before := time.Now(), now(); before.Before(t) && time.Since(start) < longest; {
 		timer.Reset(min(t.Sub(before), glance))
 		select {
 		case <-ctx.Done():

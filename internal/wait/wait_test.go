@@ -9,18 +9,27 @@ import (
 
 func TestUntilFollowsTheWallClock(t *testing.T) {
 	for name, test := range map[string]struct{ jump, most time.Duration }{
-		"no jump": {0, 24 * time.Hour}, "suspend": {23*time.Hour + 30*time.Minute, time.Hour + glance}, "set back": {-time.Hour, time.Hour + glance},
+		"no jump": {0, 24 * time.Minute}, "suspend": {23*time.Minute + 30*time.Second, time.Minute + glance}, "set back": {-time.Minute, time.Minute + glance},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			var offset atomic.Int64
 			now, start := func() time.Time { return Now().Add(time.Duration(offset.Load())) }, time.Now()
-			time.AfterFunc(time.Hour, func() { offset.Store(int64(test.jump)) })
-			Until(t.Context(), now, start.Add(24*time.Hour), nil)
+			time.AfterFunc(time.Minute, func() { offset.Store(int64(test.jump)) })
+			Until(t.Context(), now, start.Add(24*time.Minute), nil)
 			if took := time.Since(start); took < test.most-2*glance || took > test.most {
 				t.Errorf("%s: waited %s", name, took)
 			}
 		})
 	}
+}
+
+func TestUntilDistrustsAFarTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		if Until(t.Context(), Now, start.AddDate(1, 0, 0), nil); time.Since(start) != time.Hour {
+			t.Errorf("waited %s", time.Since(start))
+		}
+	})
 }
 
 func TestBackoff(t *testing.T) {
