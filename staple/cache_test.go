@@ -168,7 +168,7 @@ func TestOutageKeepsAndThenWithdraws(t *testing.T) {
 		f.pass(4*day - time.Second)
 		h.Equal(f.t, "a second before", f.onDisk(), "good")
 		f.pass(time.Second)
-		h.Equal(f.t, "at nextUpdate", fmt.Sprint(f.onDisk(), e.Staple(), e.Status().State), "nothing[]waiting")
+		h.Equal(f.t, "at nextUpdate", fmt.Sprint(f.onDisk(), len(e.Staple()), e.Status().State), "nothing0waiting")
 		h.Equal(f.t, "backed off", f.Requests(upstream) < 250, true)
 		f.respond(nil)
 		f.pass(40 * time.Minute)

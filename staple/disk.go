@@ -114,10 +114,7 @@ func (c *Cache) settle(e *entry) {
 
 	err := c.writeMirror(e, m)
 	if err != nil && revoked {
-		// A full disk must not keep a "good" for the next start, nor cost a revocation that is there.
-		if old, _ := readMirror(c.mirrorPath(e)); old.Revoked == nil {
-			_ = c.writeMirror(e, new(mirrored))
-		}
+		c.withdrawGood(e)
 	}
 	for _, o := range owners {
 		err = errors.Join(err, o.update(staple, revoked))
@@ -134,6 +131,14 @@ func (c *Cache) settle(e *entry) {
 	e.disk.Unlock()
 	for _, victim := range victims {
 		_ = c.writeMirror(victim, new(mirrored)) // Collect gets it later
+	}
+}
+
+// withdrawGood removes a mirror file that could not be replaced, unless it has a revocation already:
+// a full disk must not keep a "good" for the next start.
+func (c *Cache) withdrawGood(e *entry) {
+	if old, _ := readMirror(c.mirrorPath(e)); old.Revoked == nil {
+		_ = c.writeMirror(e, new(mirrored)) // settle tries again
 	}
 }
 

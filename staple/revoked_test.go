@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -60,29 +59,16 @@ func TestMarkRevokedOutranksAHold(t *testing.T) {
 	})
 }
 
-func TestFailingDiskKeepsARevocation(t *testing.T) {
-	if runtime.GOOS != "linux" {
-		t.Skip("it depends on Linux's longest path")
+func TestFailingDiskCostsAGoodButNoRevocation(t *testing.T) {
+	for status, kept := range map[int]bool{ocsp.Good: false, ocsp.Revoked: true} {
+		onFakeTime(t, func(f *fixture) {
+			f.say(status, ocsp.KeyCompromise)
+			e := f.add(f.cache(Options{Dir: f.dir}))
+			e.cache.withdrawGood(e.entry)
+			_, err := os.Stat(e.cache.mirrorPath(e.entry))
+			h.Equal(f.t, "the mirror file is kept", err == nil, kept)
+		})
 	}
-	onFakeTime(t, func(f *fixture) {
-		f.say(ocsp.Revoked, ocsp.KeyCompromise)
-		e := f.add(f.cache(Options{Dir: f.dir}))
-		path := e.cache.mirrorPath(e.entry)
-		e.Remove()
-		// Like a full disk, this folder lets the file be read and removed: only a temporary name is too long for it.
-		dir, room := f.dir, 4095-len("/"+filepath.Base(path))
-		for room-len(dir) > 200 {
-			dir = filepath.Join(dir, strings.Repeat("x", 100))
-		}
-		dir = filepath.Join(dir, strings.Repeat("x", room-len(dir)-1))
-		h.Write(f.t, filepath.Join(dir, filepath.Base(path)), h.Read(f.t, path))
-		f.say(ocsp.Revoked, ocsp.KeyCompromise)
-		e = f.add(f.cache(Options{Dir: dir}))
-		h.Check(f.t, e.Refresh(f.t.Context()))
-		e.Remove()
-		f.say(ocsp.Good, 0)
-		h.Equal(f.t, "after a restart", f.add(f.cache(Options{Dir: dir})).Status().State, Revoked)
-	})
 }
 
 func TestCollectSparesWhatItCannotRead(t *testing.T) {

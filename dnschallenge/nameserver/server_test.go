@@ -44,7 +44,7 @@ func fed(tb testing.TB, lease time.Duration) (*kvpsend.Receiver, func()) {
 	tb.Cleanup(func() { _ = store.Close() })
 	testpki.Must(store.Enrol(ctx, db.Enrolment{WithoutCode: true, ID: "one", Secret: "s"}))
 	tokens := []db.Token{{Name: "_acme-challenge.one.dev.test", Value: "a"}, {Name: "_acme-challenge.one.dev.test", Value: "b"}}
-	for name, count := range map[string]int{"some.one.dev.test": 15, "many.one.dev.test": db.MaxTokensPerName} {
+	for name, count := range map[string]int{"some.one.dev.test": 15, "many.one.dev.test": 256} {
 		for n := range count {
 			tokens = append(tokens, db.Token{Name: name, Value: fmt.Sprintf("%043d", n)})
 		}

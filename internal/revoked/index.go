@@ -3,6 +3,7 @@ package revoked
 import (
 	"fmt"
 	"math/big"
+	"slices"
 	"strings"
 	"time"
 
@@ -29,7 +30,7 @@ func ParseIndex(data []byte) (list []Revocation, err error) {
 			continue
 		}
 		fields := strings.Split(line, "\t")
-		if len(fields) < 4 || len(fields[0]) != 1 || !strings.Contains("VRES", fields[0]) {
+		if len(fields) < 4 || !slices.Contains([]string{"V", "R", "E", "S"}, fields[0]) {
 			return nil, fmt.Errorf("line %d: expected V, R or E, then the expiry, the revocation and the serial, separated by tabs", n+1)
 		}
 		if fields[0] != "R" && fields[2] == "" {

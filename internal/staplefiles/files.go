@@ -212,7 +212,8 @@ func (f *Follower) Refresh(ctx context.Context) error {
 			return nil
 		})
 	}
-	return errors.Join(append(errs, g.Wait())...)
+	_ = g.Wait() // the errors are in errs
+	return errors.Join(errs...)
 }
 
 // The states of certificates that are not in the cache.

@@ -146,7 +146,8 @@ func (f *Follower) Run(ctx context.Context) {
 				continue
 			}
 			dirty[e.Name] = true
-		case <-errs: // events were lost
+		case err := <-errs:
+			f.Logger.Debug("file events were lost; scanning", "error", err)
 		case <-fetched:
 		}
 		if !soon {

@@ -55,7 +55,9 @@ func TestSilentClientsShutNobodyOut(t *testing.T) {
 		l, start := listen(t, limit, nil), time.Now()
 		answered := func(conn net.Conn) {
 			t.Helper()
-			h.Check(t, testpki.Must(http.ReadResponse(bufio.NewReader(conn), nil)).Body.Close())
+			reply, err := http.ReadResponse(bufio.NewReader(conn), nil)
+			h.Check(t, err)
+			h.Check(t, reply.Body.Close())
 		}
 		send := func(request string) net.Conn {
 			conn := l.Dial()

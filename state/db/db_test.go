@@ -152,7 +152,7 @@ func testTokens(t *testing.T, f fixture) {
 func testLimits(t *testing.T, f fixture) {
 	ctx, id := t.Context(), f.enrol("a").ID
 	fill := func(name string) (tokens []Token) {
-		for n := range MaxTokensPerName {
+		for n := range maxTokensPerName {
 			tokens = append(tokens, Token{name, fmt.Sprint(name, n)})
 		}
 		return tokens

@@ -12,12 +12,12 @@ import (
 
 // An installation's share of the name servers' memory.
 const (
-	MaxTokensPerName         = 256
-	MaxTokensPerInstallation = 1024
+	maxTokensPerName         = 256
+	maxTokensPerInstallation = 1024
 )
 
 // ErrTooManyTokens means that tokens were refused, all of them, because they would go past a limit.
-var ErrTooManyTokens = fmt.Errorf("an installation can have %d tokens, and %d at one name", MaxTokensPerInstallation, MaxTokensPerName)
+var ErrTooManyTokens = fmt.Errorf("an installation can have %d tokens, and %d at one name", maxTokensPerInstallation, maxTokensPerName)
 
 // ErrDisabled means that the installation has been disabled or deleted.
 var ErrDisabled = errors.New("the installation is disabled")
@@ -98,7 +98,7 @@ func (b *batch) addTokens(ctx context.Context, installation string, tokens []Tok
 			}
 		}
 		added = append(added, r)
-		if perName[t.Name]++; perName[t.Name] > MaxTokensPerName || total+len(added) > MaxTokensPerInstallation {
+		if perName[t.Name]++; perName[t.Name] > maxTokensPerName || total+len(added) > maxTokensPerInstallation {
 			return verdict{ErrTooManyTokens}
 		}
 	}
