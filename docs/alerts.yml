@@ -1,0 +1,39 @@
+groups:
+  - name: certloop
+    rules:
+      - alert: CertloopDown
+        expr: up{job="certloop"} == 0
+        for: 15m
+      - alert: CertificateNeedsAttention
+        expr: certloop_certificate_ok == 0
+        for: 1h
+        annotations:
+          summary: "{{ $labels.certificate }}: run certloop status on {{ $labels.instance }}"
+      - alert: CertificateNearExpiry
+        # A share of its life, so that it suits six days as well as ninety.
+        expr: >-
+          certloop_certificate_expiry_timestamp_seconds - time()
+          < (certloop_certificate_expiry_timestamp_seconds - certloop_certificate_not_before_timestamp_seconds) / 12
+        labels:
+          severity: critical
+      - alert: StapleMissing
+        expr: certloop_staple_state{state=~"waiting|refused"} == 1
+        for: 1h
+      - alert: CRLBundleNeedsAttention
+        expr: certloop_bundle_ok == 0
+        for: 30m
+      - alert: ClockWrong
+        expr: certloop_clock_wrong == 1
+        for: 2h
+  - name: certloop-server
+    rules:
+      - alert: NameServerBehind
+        expr: certloop_nameserver_up == 0 or certloop_dns_leased == 0
+        for: 5m
+      - alert: APIFailing
+        expr: sum(rate(certloop_api_request_seconds_count{status=~"5.."}[5m])) > 0
+        for: 15m
+      - alert: ServerCertificateNearExpiry
+        expr: >-
+          certloop_api_certificate_expiry_timestamp_seconds - time() < 2 * 86400
+          or certloop_authority_signer_expiry_timestamp_seconds - time() < 14 * 86400
