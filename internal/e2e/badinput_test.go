@@ -114,20 +114,20 @@ func TestChainIsCheckedBeforeInstalling(t *testing.T) {
 			before := snapshot(t, w.livePath("web", ""))
 			w.ca.inject(certPath, rewrite(func(body []byte) []byte { return test.forge(testpki.Must(pki.ParseCertificates(body))) }))
 			w.certloop("renew", "web").Expect(1, test.want)
-			w.endBackoff("web")
+			w.endBackoff()
 			w.once(1, "step 14", test.want)
 			expectUnchanged(t, w.livePath("web", ""), before)
 			w.ca.inject(certPath, nil)
-			w.endBackoff("web")
+			w.endBackoff()
 			w.once(0, "installed")
 			w.expectIssued(2, 2)
 		})
 	}
 }
 
-// endBackoff moves the end of a certificate's back-off into the past.
-func (w *world) endBackoff(name string) {
-	file := w.path("state", "certificates", name, "progress.json")
+// endBackoff moves the end of the certificate's back-off into the past.
+func (w *world) endBackoff() {
+	file := w.path("state", "certificates", "web", "progress.json")
 	h.Write(w.t, file, bytes.ReplaceAll(h.Read(w.t, file), []byte(`"retry_at": "2`), []byte(`"retry_at": "1`)))
 }
 

@@ -24,7 +24,7 @@ import (
 // secondCA returns another CA that validates through w's name server, and its section.
 func (w *world) secondCA() (*world, string) {
 	second := newWorldWith(w.t, lab.Options{TokenService: w.TokenURL, Pebble: lab.PebbleOptions{Resolver: w.DNSAddr}})
-	return second, second.DeviceConfig()[strings.Index(second.DeviceConfig(), "[[ca]]"):]
+	return second, from("[[ca]]", second.DeviceConfig())
 }
 
 func TestCAsInOrder(t *testing.T) {
@@ -117,7 +117,7 @@ func TestMustStapleGoesLiveOnlyWithItsStaple(t *testing.T) {
 	w.once(1, "waits for its first OCSP response")
 	h.Equal(t, "the old one stays", w.live("web").Equal(before), true)
 	w.ocsp.inject("/", nil)
-	w.endBackoff("web")
+	w.endBackoff()
 	w.once(0)
 	h.Equal(t, "with the extension and a staple", pki.MustStaple(w.live("web")) && exists(w.livePath("web", "ocsp.der")), true)
 	w.expectIssued(2, 2)
@@ -182,7 +182,7 @@ func TestOrderThatCannotBeFetchedIsGivenUp(t *testing.T) {
 		h.Write(t, file, bytes.Replace(h.Read(t, file), []byte(`"placed": "20`), []byte(`"placed": "19`), 1))
 		if command[0] == "run" {
 			w.once(1, "giving up on an order")
-			w.endBackoff("web")
+			w.endBackoff()
 		}
 		w.certloop(command...).Expect(0, "installed")
 	}

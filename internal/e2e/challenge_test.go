@@ -33,7 +33,7 @@ const ownZone = "own.test"
 // configureAlone writes a configuration without the token service. top is for keys outside any section.
 func (w *world) configureAlone(top string, parts ...string) {
 	whole := w.DeviceConfig()
-	h.Write(w.t, w.config, "state_dir = \"state\"\n"+top+"\n"+whole[strings.Index(whole, "[[ca]]"):]+strings.Join(parts, "\n"))
+	h.Write(w.t, w.config, "state_dir = \"state\"\n"+top+"\n"+from("[[ca]]", whole)+strings.Join(parts, "\n"))
 }
 
 // ownDNS is a zone at Knot, behind Unbound. The zone example.test has a CNAME into it.
@@ -77,7 +77,7 @@ func TestRFC2136(t *testing.T) {
 	d.once(1, "the name server "+lagging+" does not have the token")
 	h.Equal(t, "challenges answered", d.ca.count(challengePath), 0)
 	d.use(d.rfc2136())
-	d.endBackoff("web")
+	d.endBackoff()
 	d.expectIssuedAndTidy()
 }
 
@@ -149,7 +149,7 @@ func TestCloudProviders(t *testing.T) {
 				d.use(settings + `"WRONG"`)
 				h.Equal(t, "the token in the log", strings.Contains(d.once(1, "step 8").Output(), "WRONG"), false)
 				d.use(settings + `"SECRET"`)
-				d.endBackoff("web")
+				d.endBackoff()
 			}
 			d.expectIssuedAndTidy()
 		})

@@ -44,7 +44,7 @@ func (w *world) firstFiles(name string, sections ...string) string {
 	return w.certloop("server-config").Expect(0).Stdout.String()
 }
 
-func bindLine(lines string) string { return lines[strings.Index(lines, "ssl crt"):] }
+func bindLine(lines string) string { return from("ssl crt", lines) }
 
 func presented(t *testing.T, s *h.Server) tlsprobe.Presented {
 	t.Helper()

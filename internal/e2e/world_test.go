@@ -351,3 +351,9 @@ func expectUnchanged(t *testing.T, dir string, before map[string]string) {
 		t.Fatalf("the files in %s have changed", dir)
 	}
 }
+
+// from returns text from start on.
+func from(start, text string) string {
+	_, rest, _ := strings.Cut(text, start)
+	return start + rest
+}
