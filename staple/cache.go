@@ -26,10 +26,10 @@ import (
 
 // The defaults of Options.
 const (
-	DefaultMaxEntries = 100_000
-	DefaultMaxBytes   = 128 << 20
-	DefaultTimeout    = 10 * time.Second
-	DefaultMinMaxAge  = time.Minute
+	defaultMaxEntries = 100_000
+	defaultMaxBytes   = 128 << 20
+	defaultTimeout    = 10 * time.Second
+	defaultMinMaxAge  = time.Minute
 )
 
 // Options configure a Cache. The zero value works.
@@ -41,10 +41,10 @@ type Options struct {
 	Hashes    []crypto.Hash // under which requests are answered; nil means SHA-1, SHA-256, SHA-384 and SHA-512
 	Nonce     bool          // send a nonce with each request
 
-	MaxEntries int           // certificates given to Add count, but are never evicted
-	MaxBytes   int           // of responses; likewise
-	Timeout    time.Duration // for each request to a responder
-	MinMaxAge  time.Duration // a responder's HTTP max-age counts as at least this
+	MaxEntries int           // 0 means 100,000; certificates given to Add count, but are never evicted
+	MaxBytes   int           // of responses, likewise; 0 means 128 MiB
+	Timeout    time.Duration // for each request to a responder; 0 means 10 seconds
+	MinMaxAge  time.Duration // a responder's HTTP max-age counts as at least this; 0 means a minute
 
 	// CheckDelegate, if set, can refuse a delegated signer that is not marked ocsp-nocheck, as by its CRL.
 	// The cache itself asks the delegate's OCSP responder, if it names one.
@@ -93,8 +93,8 @@ func allHashes() []crypto.Hash {
 
 // New returns an empty Cache. Nothing is refreshed or withdrawn in the background until Run.
 func New(o Options) *Cache {
-	o.MaxEntries, o.MaxBytes = cmp.Or(o.MaxEntries, DefaultMaxEntries), cmp.Or(o.MaxBytes, DefaultMaxBytes)
-	o.Timeout, o.MinMaxAge = cmp.Or(o.Timeout, DefaultTimeout), cmp.Or(o.MinMaxAge, DefaultMinMaxAge)
+	o.MaxEntries, o.MaxBytes = cmp.Or(o.MaxEntries, defaultMaxEntries), cmp.Or(o.MaxBytes, defaultMaxBytes)
+	o.Timeout, o.MinMaxAge = cmp.Or(o.Timeout, defaultTimeout), cmp.Or(o.MinMaxAge, defaultMinMaxAge)
 	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
 	if o.Hashes == nil {
 		o.Hashes = allHashes()
