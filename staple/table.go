@@ -52,6 +52,12 @@ type entry struct {
 	seeded     bool       // the mirror has been read
 	unmirrored bool       // the mirror is behind
 	diskRetry  time.Time  // zero unless a write has failed
+
+	// Most entries have one variant. Room for it here saves two objects, and two misses in the processor's cache.
+	first struct {
+		list    [1]*variant
+		variant variant
+	}
 }
 
 // variant is the response under one CertID hash.
@@ -118,8 +124,12 @@ func (e *entry) find(hash crypto.Hash) *variant {
 func (e *entry) want(hash crypto.Hash) *variant {
 	v := e.find(hash)
 	if v == nil {
-		v = &variant{hash: hash}
-		e.variants = append(e.variants, v)
+		if len(e.variants) == 0 {
+			v, e.variants = &e.first.variant, e.first.list[:0]
+		} else {
+			v = new(variant)
+		}
+		v.hash, e.variants = hash, append(e.variants, v)
 	}
 	return v
 }

@@ -5,8 +5,8 @@ import (
 	"bytes"
 	"crypto/sha1"
 	"encoding/base64"
+	"encoding/hex"
 	"errors"
-	"fmt"
 	"net/http"
 	"strconv"
 	"strings"
@@ -23,6 +23,8 @@ const (
 	maxGet  = 1 << 10
 	maxPost = 64 << 10
 
+	longMaxAge = 10 * time.Minute
+
 	contentType = "application/ocsp-response"
 )
 
@@ -35,10 +37,11 @@ type Response struct {
 	headers atomic.Pointer[headers]
 }
 
-// headers are made once a second at most. Each slice has one value.
+// headers are made anew only when the max-age changes. The values share one piece of memory: in a large cache,
+// each further piece costs a miss in the processor's cache when it is served, and the collector's time.
 type headers struct {
 	maxAge int64
-	values []string
+	values [atCacheControl + 1]string
 }
 
 // The order of headers.values.
@@ -122,7 +125,11 @@ func write(w http.ResponseWriter, status int, der []byte) {
 }
 
 // Write sends the response, which caches may keep for maxAge, or 304 if the client has it.
+// A long maxAge is rounded down to a minute, so that a response which is seldom asked for can reuse its headers too.
 func (resp *Response) Write(w http.ResponseWriter, r *http.Request, maxAge time.Duration) {
+	if maxAge >= longMaxAge {
+		maxAge = maxAge.Truncate(time.Minute)
+	}
 	v, h := resp.headersFor(max(int64(maxAge/time.Second), 0)), w.Header()
 	h["Content-Type"], h["Etag"], h["Last-Modified"] = v[atType:atType+1:atType+1], v[atETag:atETag+1:atETag+1], v[atModified:atModified+1:atModified+1]
 	h["Expires"], h["Cache-Control"] = v[atExpires:atExpires+1:atExpires+1], v[atCacheControl:]
@@ -138,20 +145,21 @@ func (resp *Response) Write(w http.ResponseWriter, r *http.Request, maxAge time.
 }
 
 func (resp *Response) headersFor(maxAge int64) []string {
-	last := resp.headers.Load()
-	if last != nil && last.maxAge == maxAge {
-		return last.values
+	if last := resp.headers.Load(); last != nil && last.maxAge == maxAge {
+		return last.values[:]
 	}
-	values := make([]string, atCacheControl+1)
-	if last != nil {
-		copy(values, last.values)
-	} else {
-		values[atType], values[atETag] = contentType, fmt.Sprintf(`"%x"`, sha1.Sum(resp.DER))
-		values[atModified], values[atExpires] = resp.ThisUpdate.UTC().Format(http.TimeFormat), resp.Expires.UTC().Format(http.TimeFormat)
+	digest := sha1.Sum(resp.DER)
+	text := append(hex.AppendEncode(append(make([]byte, 0, 256), '"'), digest[:]), "\"\n"...)
+	text = append(resp.ThisUpdate.UTC().AppendFormat(text, http.TimeFormat), '\n')
+	text = append(resp.Expires.UTC().AppendFormat(text, http.TimeFormat), "\nmax-age="...)
+	text = append(strconv.AppendInt(text, maxAge, 10), ", public, no-transform, must-revalidate"...)
+	made, lines := &headers{maxAge: maxAge}, string(text)
+	made.values[atType] = contentType
+	for at := atETag; at <= atCacheControl; at++ {
+		made.values[at], lines, _ = strings.Cut(lines, "\n")
 	}
-	values[atCacheControl] = "max-age=" + strconv.FormatInt(maxAge, 10) + ", public, no-transform, must-revalidate"
-	resp.headers.Store(&headers{maxAge, values})
-	return values
+	resp.headers.Store(made)
+	return made.values[:]
 }
 
 func (resp *Response) unchanged(h http.Header, etag string) bool {
