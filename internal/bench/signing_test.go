@@ -1,24 +1,29 @@
 package bench
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/rand"
 	"crypto/rsa"
+	"errors"
 	"fmt"
+	"io"
+	"net"
 	"net/http"
 	"path/filepath"
 	"testing"
+	"time"
 
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/testpki"
 )
 
 func BenchmarkSigning(b *testing.B) {
-	compareSigning(b, "P-256", testpki.NewKey())
-	compareSigning(b, "RSA-2048", testpki.Must(rsa.GenerateKey(rand.Reader, 2048)))
+	compareSigning(b, "P-256", testpki.NewKey(), 3000)
+	compareSigning(b, "RSA-2048", testpki.Must(rsa.GenerateKey(rand.Reader, 2048)), 1000)
 }
 
-func compareSigning(b *testing.B, kind string, key crypto.Signer) {
+func compareSigning(b *testing.B, kind string, key crypto.Signer, count int) {
 	const certificates = 100
 	issuer, dir, ours, peer := testpki.NewRootWithKey("Benchmark CA", key), b.TempDir(), h.Address(b), h.Address(b)
 	h.Write(b, filepath.Join(dir, "ca.pem"), issuer.CertPEM())
@@ -37,7 +42,39 @@ func compareSigning(b *testing.B, kind string, key crypto.Signer) {
 	defer openssl.Stop()
 
 	q := questions{issuer: issuer.Cert, method: http.MethodPost, nonces: true}
-	file := q.file(b, 10_000, certificates)
-	rate := inTurns(5, q.load(b, ours, file), q.load(b, peer, file))
+	nonces, requests := make([][]byte, count), make([][]byte, count)
+	for n := range requests {
+		_, body := q.encode(n % certificates)
+		nonces[n] = body[len(body)-32:]
+		requests[n] = fmt.Appendf(nil, "POST / HTTP/1.0\r\nContent-Type: application/ocsp-request\r\nContent-Length: %d\r\n\r\n%s", len(body), body)
+	}
+	// wrk begins with a connection that sends nothing, after which OpenSSL 3.0 answers no other.
+	load := func(address string) func() float64 {
+		q.verified(b, address)
+		return func() float64 {
+			return float64(count) / timed(func() { inParallel(b, 8, count, func(n int) error { return askOnce(address, requests[n], nonces[n]) }) })
+		}
+	}
+	rate := inTurns(5, load(ours), load(peer))
 	report(b, row{"signing OCSP with nonces, " + kind, perSecond, rate[0], "openssl ocsp", rate[1], atLeast(1).ofPeer()})
+}
+
+// askOnce sends a request on a connection of its own, as OpenSSL's responder expects. The reply must echo the nonce.
+func askOnce(address string, request, nonce []byte) error {
+	conn, err := (&net.Dialer{Timeout: h.Patience, KeepAlive: -1}).Dial("tcp", address)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	if err := conn.SetDeadline(time.Now().Add(h.Patience)); err != nil {
+		return err
+	}
+	if _, err := conn.Write(request); err != nil {
+		return err
+	}
+	reply, err := io.ReadAll(io.LimitReader(conn, 64<<10))
+	if !bytes.Contains(reply, nonce) {
+		return errors.Join(fmt.Errorf("%s has not echoed the nonce: %q", address, reply), err)
+	}
+	return nil
 }

@@ -1,4 +1,5 @@
 -- Has wrk send a file's requests in turn. A line is a method, a path, and a body in hexadecimal.
+-- The arguments are the file, and the number of requests to pass over at first.
 local requests, turn = {}, 0
 
 function init(args)
@@ -11,6 +12,7 @@ function init(args)
     end
     requests[#requests + 1] = wrk.format(method, path, headers, body)
   end
+  turn = tonumber(args[2])
 end
 
 function request()

@@ -78,13 +78,15 @@ func (q questions) file(b *testing.B, count, certificates int) string {
 // load returns a contestant: one second of a file's requests on 32 connections, in replies a second.
 func (q questions) load(b *testing.B, address, file string) func() float64 {
 	wrk, size := h.Need(b, "wrk"), len(q.verified(b, address))
+	var sent int // each round goes on where the last one stopped
 	return func() float64 {
-		output := h.Start(b, wrk, "-t", "1", "-c", "32", "-d", "1s", "-s", "wrk.lua", "http://"+address, "--", file).Expect(0, "refused: 0").Output()
+		output := h.Start(b, wrk, "-t", "1", "-c", "32", "-d", "1s", "-s", "wrk.lua", "http://"+address, "--", file, fmt.Sprint(sent)).Expect(0, "refused: 0").Output()
 		replies := numberAfter(b, output, "replies:")
 		// An OCSP refusal has the status 200 too, but it is short.
 		if numberAfter(b, output, "bytes:") < replies*float64(size+64) || replies == 0 {
 			b.Fatalf("%s has not answered with responses of %d bytes:\n%s", address, size, output)
 		}
+		sent += int(replies)
 		return replies / numberAfter(b, output, "microseconds:") * 1e6
 	}
 }
