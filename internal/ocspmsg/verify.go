@@ -110,11 +110,18 @@ func (r *response) about(id CertID, issuer *x509.Certificate) (found *single) {
 		if one.id.Serial != id.Serial || one.id.Hash == 0 || one.id != id.Under(one.id.Hash, issuer) {
 			continue
 		}
-		if found == nil || one.status == found.status && one.id.Hash == id.Hash || one.status != ocsp.Good && found.status != ocsp.Revoked {
+		if found == nil || one.gravity() > found.gravity() || one.gravity() == found.gravity() && one.id.Hash == id.Hash {
 			found = one
 		}
 	}
 	return found
+}
+
+func (s *single) gravity() int {
+	if s.status == ocsp.Revoked && s.reason != ocsp.CertificateHold {
+		return 3
+	}
+	return slices.Index([]int{ocsp.Good, ocsp.Unknown, ocsp.Revoked}, s.status)
 }
 
 // signer returns the issuer or its delegate, whichever the response names and was signed by.

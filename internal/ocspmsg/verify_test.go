@@ -117,6 +117,18 @@ func TestWhatOpenSSLSigns(t *testing.T) {
 	}
 }
 
+func TestWorstOfSeveralStatusesCounts(t *testing.T) {
+	ca := testpki.NewRoot("ca").Cert
+	id := NewCertID(crypto.SHA1, ca, big.NewInt(1))
+	worsening := []single{{id: id, status: ocsp.Good}, {id: id, status: ocsp.Unknown}, {id: id, status: ocsp.Revoked, reason: ocsp.CertificateHold}, {id: id, status: ocsp.Revoked}}
+	for i, a := range worsening {
+		for j, b := range worsening {
+			got, want := (&response{singles: []single{a, b}}).about(id, ca), worsening[max(i, j)]
+			h.Equal(t, fmt.Sprint(i, " and ", j), fmt.Sprint(got.status, got.reason), fmt.Sprint(want.status, want.reason))
+		}
+	}
+}
+
 func FuzzVerify(f *testing.F) {
 	ca := testpki.NewRoot("ca")
 	revoked := ocsp.Response{SerialNumber: big.NewInt(7), Status: ocsp.Revoked}
