@@ -81,6 +81,7 @@ func (r *run) generateAccountKey(context.Context) (outcome, error) {
 		return outcome{}, err
 	}
 	r.signer, r.newAccount = ca.Signer{Key: key}, true
+	r.ca.madeKey.Store(true)
 	return then(stepRegister, "generated the account key")
 }
 

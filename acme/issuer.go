@@ -15,6 +15,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/certloop/certloop/acme/internal/ca"
@@ -26,6 +27,7 @@ import (
 const (
 	requestTimeout = 30 * time.Second
 	maxReply       = 1 << 20
+	maxRuns        = 16 // at a time with one CA; other certificates wait their turn
 )
 
 // CA is a certificate authority and the terms on which to get an account there.
@@ -65,6 +67,8 @@ type authority struct {
 	web       *web.Client
 	account   *state.Account
 	accountMu wait.Mutex
+	runs      chan struct{} // holds one value for each run under way
+	madeKey   atomic.Bool   // this Issuer generated the account key, and so has placed all its orders
 }
 
 // New returns an Issuer. It makes no request and writes nothing.
@@ -80,7 +84,10 @@ func New(o Options) (*Issuer, error) {
 		if err := web.CheckURL(c.Directory, false); err != nil {
 			return nil, fmt.Errorf("CA directory: %w", err)
 		}
-		i.cas = append(i.cas, &authority{c, web.NewClient(c.Roots, requestTimeout, maxReply).Through(o.Transport), o.State.Account(c.Directory), wait.NewMutex()})
+		i.cas = append(i.cas, &authority{
+			CA: c, web: web.NewClient(c.Roots, requestTimeout, maxReply).Through(o.Transport),
+			account: o.State.Account(c.Directory), accountMu: wait.NewMutex(), runs: make(chan struct{}, maxRuns),
+		})
 	}
 	var err error
 	if i.clock, err = loadClock(o.State, o.Now); err != nil {

@@ -67,7 +67,8 @@ func (r *run) resumeAt(order *ca.Order) (step, bool) {
 // findListedOrder reads the order list only if an order may have been placed without its URL being saved.
 // Otherwise all that it could find are other certificates' orders, and ones given up on purpose.
 func (r *run) findListedOrder(ctx context.Context) (outcome, error) {
-	noRecord := len(r.attempt.Placed) == 0 && (r.live == nil || r.key != nil && r.req.KeyPolicy == NewKey)
+	untouched := r.live == nil && r.key == nil && r.ca.madeKey.Load()
+	noRecord := len(r.attempt.Placed) == 0 && !untouched && (r.live == nil || r.key != nil && r.req.KeyPolicy == NewKey)
 	if r.orderList == "" || r.newAccount || !r.attempt.Placing && !noRecord {
 		return then(stepCreateOrder, "no unfinished order")
 	}

@@ -83,6 +83,12 @@ func (j *job) newRun(a *authority) *run {
 }
 
 func (r *run) do(ctx context.Context) error {
+	select {
+	case r.ca.runs <- struct{}{}:
+		defer func() { <-r.ca.runs }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
 	ctx, cancel := context.WithTimeoutCause(ctx, runTimeout, fmt.Errorf("the CA has not finished after %s", runTimeout))
 	defer cancel()
 	defer r.releaseAccount()

@@ -48,6 +48,10 @@ func costOf(b *testing.B, command []string, parts ...string) (c cost) {
 	b.Helper()
 	p := h.Start(b, tool(b, "worker"), append([]string{"measure"}, command...)...)
 	defer p.Kill()
+	if p.Wait() != 0 {
+		output := p.Output()
+		b.Fatalf("%s has failed; its output ends:\n%s", command, output[max(0, len(output)-4000):])
+	}
 	_, err := fmt.Sscan(p.Expect(0, parts...).Stdout.String(), &c.wall, &c.cpu, &c.peak)
 	h.Check(b, err)
 	return c
