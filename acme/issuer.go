@@ -28,6 +28,7 @@ const (
 	requestTimeout = 30 * time.Second
 	maxReply       = 1 << 20
 	maxRuns        = 16 // at a time with one CA; other certificates wait their turn
+	longestTurn    = 30 * time.Second
 )
 
 // CA is a certificate authority and the terms on which to get an account there.
@@ -67,7 +68,7 @@ type authority struct {
 	web       *web.Client
 	account   *state.Account
 	accountMu wait.Mutex
-	runs      chan struct{} // holds one value for each run under way
+	runs      chan struct{} // holds one value for each run that has its turn
 	madeKey   atomic.Bool   // this Issuer generated the account key, and so has placed all its orders
 }
 

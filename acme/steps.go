@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"sync"
 	"time"
 
 	"github.com/certloop/certloop/acme/internal/ca"
@@ -85,7 +86,10 @@ func (j *job) newRun(a *authority) *run {
 func (r *run) do(ctx context.Context) error {
 	select {
 	case r.ca.runs <- struct{}{}:
-		defer func() { <-r.ca.runs }()
+		// One that is stuck goes on without its turn, so that it holds up no other.
+		giveWay := sync.OnceFunc(func() { <-r.ca.runs })
+		defer giveWay()
+		defer time.AfterFunc(longestTurn, giveWay).Stop()
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
