@@ -36,7 +36,10 @@ func BenchmarkCluster(b *testing.B) {
 	h.Check(b, err)
 	defer c.db.Close()
 
-	report(b, row{work: "publishing on the 2 x 2, one client: p99", unit: seconds, ours: quantile(c.latencies(b, c.URLs[0], 1000), 0.99), target: under(0.05)})
+	took := c.latencies(b, c.URLs[0], 1000)
+	report(b,
+		row{work: "publishing on the 2 x 2, one client: median", unit: seconds, ours: median(took)},
+		row{work: "publishing on the 2 x 2, one client: p99", unit: seconds, ours: quantile(took, 0.99), target: under(0.05)})
 	c.holdLongPolls(b)
 	c.resync(b)
 }
@@ -80,7 +83,7 @@ func (c *cluster) holdLongPolls(b *testing.B) {
 	for range 20 {
 		held = min(held, c.count(b, "pg_stat_activity WHERE backend_type = 'client backend' AND state <> 'idle' AND pid <> pg_backend_pid()"))
 	}
-	// One that is held but idle would not show, except that a pool this small cannot have one for each poll.
+	// A connection that is held but idle shows only in the total.
 	open := c.count(b, "pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()")
 	memory := memoryOf(b, c.APIs[0].Process, peakResident) + memoryOf(b, c.Senders[0].Process, peakResident)
 	c.signalNameServers(syscall.SIGCONT)
