@@ -25,7 +25,7 @@ func ReadSized(r io.Reader, size, limit int64) (data []byte, err error) {
 		return nil, &TooLargeError{limit}
 	}
 	if r = io.LimitReader(r, limit+1); size > 0 {
-		data = make([]byte, size+1)
+		data = newBuffer(size + 1)
 		n := 0
 		for n < len(data) && err == nil {
 			var more int

@@ -21,6 +21,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/staple/crl"
 )
 
@@ -80,7 +81,7 @@ func search(listFile, issuerFile, decimal string, listed func([]byte, *x509.Cert
 	if !ok {
 		return fmt.Errorf("%q is not a number", decimal)
 	}
-	if der, err = os.ReadFile(listFile); err != nil {
+	if der, err = bounded.ReadFile(listFile, crl.DefaultMaxBytes); err != nil {
 		return err
 	}
 	if ok, err = listed(der, issuer, serial); err == nil && !ok {
