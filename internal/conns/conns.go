@@ -5,12 +5,36 @@ import (
 	"container/list"
 	"context"
 	"errors"
+	"iter"
 	"net"
 	"sync"
 	"time"
 
 	"github.com/certloop/certloop/internal/wait"
 )
+
+// Listen opens a TCP address for a server that sets deadlines. Those make keep-alive probes needless,
+// which would cost four system calls for each connection.
+func Listen(ctx context.Context, address string) (net.Listener, error) {
+	return (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp", address)
+}
+
+// Accepted yields l's connections until ctx ends, which closes l.
+func Accepted(ctx context.Context, l net.Listener) iter.Seq[net.Conn] {
+	return func(yield func(net.Conn) bool) {
+		defer context.AfterFunc(ctx, func() { _ = l.Close() })()
+		for {
+			conn, err := l.Accept()
+			if errors.Is(err, net.ErrClosed) || err == nil && !yield(conn) {
+				return
+			}
+			if err != nil {
+				// Out of descriptors, most likely.
+				_ = wait.For(ctx, 50*time.Millisecond)
+			}
+		}
+	}
+}
 
 // Serve calls handle for each connection until ctx ends, then closes l and all connections and waits for the handlers.
 //
@@ -19,19 +43,9 @@ import (
 func Serve(ctx context.Context, l net.Listener, limit int, handle func(conn net.Conn, trust func())) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
 	var mu sync.Mutex
 	probation := list.New()
-	for {
-		conn, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
-		}
-		if err != nil {
-			// Out of descriptors, most likely.
-			_ = wait.For(ctx, 50*time.Millisecond)
-			continue
-		}
+	for conn := range Accepted(ctx, l) {
 		mu.Lock()
 		if probation.Len() >= limit {
 			if oldest, ok := probation.Remove(probation.Front()).(net.Conn); ok {

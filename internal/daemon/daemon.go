@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"os"
 	"os/signal"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/certloop/certloop/acme/agent"
 	"github.com/certloop/certloop/internal/config/device"
+	"github.com/certloop/certloop/internal/conns"
 	"github.com/certloop/certloop/internal/control"
 	"github.com/certloop/certloop/internal/metrics"
 	"github.com/certloop/certloop/internal/publish"
@@ -146,13 +146,15 @@ func (d *daemon) listen(ctx context.Context, c *device.Config) error {
 		if e.address == "" || d.listeners[e] != nil {
 			continue
 		}
-		l, err := new(net.ListenConfig).Listen(ctx, "tcp", e.address)
+		l, err := conns.Listen(ctx, e.address)
 		if err != nil {
 			return fmt.Errorf("%s: %w", e.role, err)
 		}
 		log.Info("listening", "role", e.role, "address", l.Addr())
 		d.listeners[e] = wait.Spawn(func(ctx context.Context) {
-			if err := web.Serve(ctx, l, nil, handler, log); err != nil {
+			if e.role == "responder" {
+				web.ServeBrief(ctx, l, handler, log)
+			} else if err := web.Serve(ctx, l, nil, handler, log); err != nil {
 				log.Error("a listener has failed", "role", e.role, "error", err)
 			}
 		})

@@ -16,11 +16,12 @@ func TestHeadersFollowTheMaxAge(t *testing.T) {
 		w := httptest.NewRecorder()
 		response.Write(w, httptest.NewRequest(http.MethodGet, "/", nil), maxAge)
 		for name, want := range map[string]string{
-			"Content-Type":  "application/ocsp-response",
-			"ETag":          `"a9993e364706816aba3e25717850c26c9cd0d89d"`,
-			"Last-Modified": "Wed, 02 Jan 2030 03:04:05 GMT",
-			"Expires":       "Thu, 03 Jan 2030 03:04:05 GMT",
-			"Cache-Control": "max-age=" + seconds + ", public, no-transform, must-revalidate",
+			"Content-Type":   "application/ocsp-response",
+			"Content-Length": "3",
+			"ETag":           `"a9993e364706816aba3e25717850c26c9cd0d89d"`,
+			"Last-Modified":  "Wed, 02 Jan 2030 03:04:05 GMT",
+			"Expires":        "Thu, 03 Jan 2030 03:04:05 GMT",
+			"Cache-Control":  "max-age=" + seconds + ", public, no-transform, must-revalidate",
 		} {
 			h.Equal(t, name, w.Header().Get(name), want)
 		}

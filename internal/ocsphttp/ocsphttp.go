@@ -50,6 +50,7 @@ const (
 	atETag
 	atModified
 	atExpires
+	atLength
 	atCacheControl
 )
 
@@ -137,10 +138,7 @@ func (resp *Response) Write(w http.ResponseWriter, r *http.Request, maxAge time.
 		w.WriteHeader(http.StatusNotModified)
 		return
 	}
-	// net/http counts a short body itself, and would chunk a long one, which some clients cannot read.
-	if len(resp.DER) > 1024 {
-		h["Content-Length"] = []string{strconv.Itoa(len(resp.DER))}
-	}
+	h["Content-Length"] = v[atLength : atLength+1 : atLength+1]
 	_, _ = w.Write(resp.DER) // the client has gone
 }
 
@@ -151,7 +149,8 @@ func (resp *Response) headersFor(maxAge int64) []string {
 	digest := sha1.Sum(resp.DER)
 	text := append(hex.AppendEncode(append(make([]byte, 0, 256), '"'), digest[:]), "\"\n"...)
 	text = append(resp.ThisUpdate.UTC().AppendFormat(text, http.TimeFormat), '\n')
-	text = append(resp.Expires.UTC().AppendFormat(text, http.TimeFormat), "\nmax-age="...)
+	text = append(resp.Expires.UTC().AppendFormat(text, http.TimeFormat), '\n')
+	text = append(strconv.AppendInt(text, int64(len(resp.DER)), 10), "\nmax-age="...)
 	text = append(strconv.AppendInt(text, maxAge, 10), ", public, no-transform, must-revalidate"...)
 	made, lines := &headers{maxAge: maxAge}, string(text)
 	made.values[atType] = contentType

@@ -8,6 +8,7 @@ import (
 
 	"github.com/certloop/certloop/internal/metrics"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/staple/authority"
 )
 
@@ -35,6 +36,9 @@ func (s *Server) startAuthority(ctx context.Context) error {
 			}
 		}
 	})
-	_, err = s.serveHTTP(ctx, "authority", s.options.Authority.Listen, nil, a)
+	l, err := s.listen(ctx, "authority", s.options.Authority.Listen)
+	if err == nil {
+		s.spawn(func(ctx context.Context) { web.ServeBrief(ctx, l, a, s.log) })
+	}
 	return err
 }

@@ -13,6 +13,7 @@ import (
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
+	"github.com/certloop/certloop/internal/conns"
 	"github.com/certloop/certloop/internal/metrics"
 	"github.com/certloop/certloop/internal/version"
 	"github.com/certloop/certloop/internal/wait"
@@ -76,7 +77,7 @@ func (s *Server) onStop(f func()) { s.stops = append(s.stops, f) }
 func (s *Server) spawn(task func(context.Context)) { s.onStop(wait.Spawn(task)) }
 
 func (s *Server) listen(ctx context.Context, role, address string) (net.Listener, error) {
-	l, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
+	l, err := conns.Listen(ctx, address)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", role, err)
 	}

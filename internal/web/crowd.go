@@ -57,3 +57,14 @@ func (c *crowd) makeRoom(spareLatest bool) {
 		_ = conn.Close()
 	}
 }
+
+// dismiss closes the connections that wait for a request, and if asked to, the busy ones too.
+func (c *crowd) dismiss(busy bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for conn, turn := range c.open {
+		if turn != 0 || busy {
+			_ = conn.Close()
+		}
+	}
+}

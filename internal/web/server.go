@@ -14,7 +14,13 @@ import (
 
 const (
 	maxConnections = 16384
-	shutdownGrace  = 6 * time.Second // a long poll may be waiting out a lease
+	maxHeaderBytes = 16 << 10
+
+	headerTimeout = 5 * time.Second
+	readTimeout   = 15 * time.Second
+	writeTimeout  = 45 * time.Second
+	idleTimeout   = time.Minute
+	shutdownGrace = 6 * time.Second // a long poll may be waiting out a lease
 )
 
 // Serve answers requests on l, over TLS if secure is set, until ctx ends, then gives running ones a moment to finish.
@@ -34,11 +40,11 @@ func serve(ctx context.Context, l net.Listener, limit int, secure *tls.Config, h
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		Handler:           h,
 		ConnState:         newCrowd(limit).note,
-		ReadHeaderTimeout: 5 * time.Second,
-		ReadTimeout:       15 * time.Second,
-		WriteTimeout:      45 * time.Second,
-		IdleTimeout:       time.Minute,
-		MaxHeaderBytes:    16 << 10,
+		ReadHeaderTimeout: headerTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		IdleTimeout:       idleTimeout,
+		MaxHeaderBytes:    maxHeaderBytes,
 		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}
 	failed := make(chan error, 1)

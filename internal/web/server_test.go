@@ -8,39 +8,97 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/testpki"
+	"github.com/certloop/certloop/internal/wait"
 )
 
-const plainRequest = "GET / HTTP/1.1\r\nHost: a\r\n\r\n"
+const (
+	plainRequest = "GET / HTTP/1.1\r\nHost: a\r\n\r\n"
+	slowRequest  = "GET /slow HTTP/1.1\r\nHost: a\r\n\r\n"
+)
 
-// listen serves as the API, the responders and the metrics are served. A request for /slow takes ten seconds.
-func listen(t *testing.T, limit int, secure *tls.Config) *h.Pipes {
+// server is Serve or ServeBrief, with a limit of connections.
+type server func(ctx context.Context, l net.Listener, limit int, handler http.Handler)
+
+func full(secure *tls.Config) server {
+	return func(ctx context.Context, l net.Listener, limit int, handler http.Handler) {
+		_ = serve(ctx, l, limit, secure, handler, slog.New(slog.DiscardHandler))
+	}
+}
+
+func brief(ctx context.Context, l net.Listener, limit int, handler http.Handler) {
+	serveBrief(ctx, l, limit, handler, slog.New(slog.DiscardHandler))
+}
+
+// onBoth runs a test on fake time for each kind of server.
+func onBoth(t *testing.T, test func(*testing.T, server)) {
+	for name, s := range map[string]server{"full": full(nil), "brief": brief} {
+		t.Run(name, func(t *testing.T) { synctest.Test(t, func(t *testing.T) { test(t, s) }) })
+	}
+}
+
+// echo answers with the request's path and body, but for the paths that name something else to do.
+func echo(w http.ResponseWriter, r *http.Request) {
+	var body []byte
+	if r.URL.Path != "/unread" {
+		body, _ = io.ReadAll(r.Body)
+	}
+	body = append([]byte(r.URL.Path), body...)
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	switch r.URL.Path {
+	case "/slow":
+		_ = wait.For(r.Context(), 10*time.Second)
+	case "/panic":
+		panic("as asked")
+	case "/same":
+		w.WriteHeader(http.StatusNotModified)
+	case "/short":
+		body = body[:1]
+	case "/error":
+		http.Error(w, "no", http.StatusNotFound)
+		return
+	}
+	_, _ = w.Write(body)
+}
+
+func (s server) listen(t *testing.T, limit int) (l *h.Pipes, stop func()) {
 	t.Helper()
-	l := h.NewPipes()
-	h.Background(t, func(ctx context.Context) {
-		_ = serve(ctx, l, limit, secure, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
-			if _, _ = io.Copy(io.Discard, r.Body); r.URL.Path == "/slow" {
-				time.Sleep(10 * time.Second)
-			}
-		}), slog.New(slog.DiscardHandler))
-	})
-	return l
+	l = h.NewPipes()
+	return l, h.Background(t, func(ctx context.Context) { s(ctx, l, limit, http.HandlerFunc(echo)) })
+}
+
+// send returns a new connection once the server has done what it can with the request.
+func send(l *h.Pipes, request string) net.Conn {
+	conn := l.Dial()
+	testpki.Must(io.WriteString(conn, request))
+	synctest.Wait()
+	return conn
+}
+
+func answered(t *testing.T, conn net.Conn) {
+	t.Helper()
+	reply, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	h.Check(t, err)
+	h.Check(t, reply.Body.Close())
 }
 
 func TestSlowClientsAreDropped(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		l, long := listen(t, maxConnections, nil), strings.Repeat("x", 1000)
+	onBoth(t, func(t *testing.T, s server) {
+		l, _ := s.listen(t, maxConnections)
+		long := strings.Repeat("x", 1000)
 		h.Equal(t, "silence", l.Tolerates("", ""), 5*time.Second)
 		h.Equal(t, "slow headers", l.Tolerates("GET / HTTP/1.1\r\nHost: ", long), 5*time.Second)
 		h.Equal(t, "a slow body", l.Tolerates("POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1000\r\n\r\n", long), 15*time.Second)
 		h.Equal(t, "idling after a request", l.Tolerates(plainRequest, ""), time.Minute)
-		h.Equal(t, "a slow handshake", listen(t, maxConnections, testpki.NewRoot("a").TLS()).Tolerates("\x16\x03\x01\x10\x00", long), 5*time.Second)
+		h.Equal(t, "slow headers after a request", l.Tolerates(plainRequest+"GET / HTTP/1.1\r\nHost: ", long), 5*time.Second)
 
 		deaf := l.Dial()
 		testpki.Must(io.WriteString(deaf, plainRequest))
@@ -49,29 +107,42 @@ func TestSlowClientsAreDropped(t *testing.T) {
 	})
 }
 
-func TestSilentClientsShutNobodyOut(t *testing.T) {
+func TestSlowHandshakesAreDropped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
+		l, _ := full(testpki.NewRoot("a").TLS()).listen(t, maxConnections)
+		h.Equal(t, "time allowed", l.Tolerates("\x16\x03\x01\x10\x00", strings.Repeat("x", 1000)), 5*time.Second)
+	})
+}
+
+func TestSilentClientsShutNobodyOut(t *testing.T) {
+	onBoth(t, func(t *testing.T, s server) {
 		const limit = 8
-		l, start := listen(t, limit, nil), time.Now()
-		answered := func(conn net.Conn) {
-			t.Helper()
-			reply, err := http.ReadResponse(bufio.NewReader(conn), nil)
-			h.Check(t, err)
-			h.Check(t, reply.Body.Close())
-		}
-		send := func(request string) net.Conn {
-			conn := l.Dial()
-			testpki.Must(io.WriteString(conn, request))
-			synctest.Wait()
-			return conn
-		}
-		busy := send(strings.Replace(plainRequest, "/", "/slow", 1))
+		l, _ := s.listen(t, limit)
+		start, busy := time.Now(), send(l, slowRequest)
 		for range 3 * limit {
-			send("GET")
-			answered(send(plainRequest))
+			send(l, "GET")
+			answered(t, send(l, plainRequest))
 			synctest.Wait()
 		}
 		h.Equal(t, "waited for a place", time.Since(start), 0)
-		answered(busy)
+		answered(t, busy)
+	})
+}
+
+func TestStoppingLetsRequestsFinish(t *testing.T) {
+	onBoth(t, func(t *testing.T, s server) {
+		l, stop := s.listen(t, maxConnections)
+		start, idle, busy, deaf := time.Now(), send(l, plainRequest), send(l, slowRequest), send(l, plainRequest)
+		answered(t, idle)
+		synctest.Wait()
+		var stopping sync.WaitGroup
+		stopping.Go(stop)
+		synctest.Wait()
+		h.Equal(t, "closed an idle connection", h.HungUp(idle), true)
+		answered(t, busy)
+		h.Equal(t, "time until a waiting request is hurried", time.Since(start), shutdownGrace)
+		stopping.Wait()
+		h.Equal(t, "time until the end", time.Since(start), shutdownGrace+time.Second)
+		h.Equal(t, "closed a connection that does not read", h.HungUp(deaf), true)
 	})
 }
