@@ -184,7 +184,7 @@ func writeDelegate(c ca, life time.Duration) error {
 	if err != nil {
 		return err
 	}
-	if err := durable.Create(c.args[1], keyPEM, 0o600); err != nil {
+	if err := createSecret(c.args[1], keyPEM); err != nil {
 		return err
 	}
 	if err := durable.Create(c.args[0], pki.EncodeCertificates(cert), 0o644); err != nil {

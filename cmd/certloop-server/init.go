@@ -21,9 +21,6 @@ import (
 	"github.com/certloop/certloop/state/db"
 )
 
-// systemDatabase is in the one folder that the packaged service can write.
-const systemDatabase = "/var/lib/certloop-server/server.db"
-
 type initFlags struct {
 	zone, database, apiListen string
 	nameservers, dnsListen    []string
@@ -66,7 +63,7 @@ func (f initFlags) write(path string) error {
 	if err != nil || len(f.nameservers) == 0 {
 		return config.Errorf("expected --zone with a domain name, and --nameserver; see: certloop-server init --help")
 	}
-	if abs, _ := filepath.Abs(path); strings.HasPrefix(abs, "/etc/") {
+	if systemWide(path) {
 		f.database = cmp.Or(f.database, systemDatabase)
 	}
 	f.database = cmp.Or(f.database, "server.db")
@@ -110,11 +107,10 @@ records = [%s]
 	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
-	mode := fs.FileMode(0o644)
 	if db.IsPostgres(f.database) {
-		mode = 0o600 // the URL may hold a password
+		return createSecret(path, content) // the URL may hold a password
 	}
-	return durable.Create(path, content, mode)
+	return durable.Create(path, content, 0o644)
 }
 
 func parseNameserver(flag, zone string) (name string, addresses []netip.Addr, err error) {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/kvpsend"
 )
@@ -51,5 +50,5 @@ func writeLinkKey(path string) error {
 	if err != nil {
 		return err
 	}
-	return durable.Create(path, data, 0o600)
+	return createSecret(path, data)
 }

@@ -42,7 +42,12 @@ func WriteOwned(path string, data []byte, mode fs.FileMode, owner *Owner) error 
 
 // Create is WriteFile for a file that must not exist yet. If it does, the error is fs.ErrExist.
 func Create(path string, data []byte, mode fs.FileMode) error {
-	return put(path, func(temp string) error { return create(temp, data, mode, nil) }, func(temp, path string) error {
+	return CreateOwned(path, data, mode, nil)
+}
+
+// CreateOwned is Create for a file that has its owner from the moment it appears.
+func CreateOwned(path string, data []byte, mode fs.FileMode, owner *Owner) error {
+	return put(path, func(temp string) error { return create(temp, data, mode, owner) }, func(temp, path string) error {
 		defer os.Remove(temp)
 		if err := os.Link(temp, path); err != nil {
 			return err
