@@ -62,6 +62,10 @@ func Unbound(tb testing.TB, address string, stubs map[string][]string, records s
   infra-host-ttl: 1
   infra-keep-probing: yes
   outbound-msg-retry: 20
+  # Pebble waits only 2 s, which leaves no time to try a dead name server again and again.
+  fast-server-permil: 1000
+  fast-server-num: 1
+  unknown-server-time-limit: 200
 auth-zone:
   name: "."
   zonefile: "root.zone"
