@@ -59,7 +59,7 @@ func serveBrief(ctx context.Context, l net.Listener, limit int, h http.Handler, 
 		default:
 		}
 		workers.Go(func() {
-			for c := newBriefConn(); conn != nil; <-stay {
+			for c := newBriefConn(ctx.Done()); conn != nil; <-stay {
 				serve(c, conn)
 				select {
 				case stay <- struct{}{}:

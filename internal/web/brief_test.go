@@ -59,17 +59,20 @@ func conversations() map[string]string {
 		post + "Content-Length: 2\r\n\r\nab\r\n":                    "200 /pab, 200 /",
 		post + "Expect: 100-continue\r\nContent-Length: 1\r\n\r\na": "100, 200 /pa, 200 /",
 
+		"POST /unread" + host + "Expect: 100-continue\r\nContent-Length: 1\r\n\r\n": "200 /unread",
+
 		// Where the end of a request is in doubt, nothing after it counts as one.
 		"POST /unread" + host + hidden: "200 /unread",
 		post + "Content-Length: 3\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n0\r\n\r\n": "200 /pa",
-		post + "Content-Length : 1\r\n\r\n":                                                 "400 Bad Request",
-		post + "Content-Length: 1\r\nContent-Length: 2\r\n\r\nab":                           "400 Bad Request",
-		post + "Transfer-Encoding: gzip\r\n\r\n":                                            "400 Bad Request",
+		post + "Content-Length : 1\r\n\r\n":                                                 "400",
+		post + "Content-Length: 1\r\nContent-Length: 2\r\n\r\nab":                           "400",
+		post + "Transfer-Encoding: gzip\r\n\r\n":                                            "400",
 
-		"\x16\x03\x01\r\n":                 "400 Bad Request",
-		"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n": "505 HTTP Version Not Supported",
+		"\x16\x03\x01\r\n":                 "400",
+		"GET / HTTP/1.1\r\n\r\n":           "400",
+		"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n": "505",
 		"GET /" + host + "A: " + strings.Repeat("x", 16_000) + "\r\n\r\n": "200 /, 200 /",
-		"GET /" + host + "A: " + strings.Repeat("x", 17_000) + "\r\n\r\n": "431 Request Header Fields Too Large",
+		"GET /" + host + "A: " + strings.Repeat("x", 17_000) + "\r\n\r\n": "431",
 	}
 }
 
@@ -84,6 +87,16 @@ func TestBriefSpeaksHTTP(t *testing.T) {
 			h.Equal(t, fmt.Sprintf("replies to %.120q", request), got, want)
 			synctest.Wait()
 		}
+	})
+}
+
+func TestBriefTakesARefusedBodyBeforeItHangsUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l, _ := server(brief).listen(t, maxConnections)
+		conn := send(l, "POST /unread HTTP/1.1\r\nHost: a\r\nContent-Length: 8000000\r\n\r\n")
+		answered(t, conn)
+		_, err := conn.Write(make([]byte, 8_000_000))
+		h.Check(t, err)
 	})
 }
 

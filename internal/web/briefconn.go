@@ -6,7 +6,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"strings"
 	"time"
 
 	"golang.org/x/net/http/httpguts"
@@ -16,6 +15,7 @@ import (
 
 const (
 	maxBriefBody = 256 << 10 // as sent, with any chunks' framing
+	maxLinger    = 64 << 20  // of a refused body, which is read and dropped
 	lingerTime   = 500 * time.Millisecond
 )
 
@@ -47,8 +47,8 @@ func (r *rationed) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-func newBriefConn() *briefConn {
-	return &briefConn{in: bufio.NewReader(nil), reply: briefReply{header: http.Header{}, out: bufio.NewWriter(nil)}}
+func newBriefConn(stopping <-chan struct{}) *briefConn {
+	return &briefConn{in: bufio.NewReader(nil), reply: briefReply{header: http.Header{}, out: bufio.NewWriter(nil), stopping: stopping}}
 }
 
 // attach forgets the previous connection.
@@ -89,23 +89,24 @@ func (c *briefConn) readHead() *http.Request {
 		return nil
 	case err == nil && r.ProtoMajor != 1:
 		status = http.StatusHTTPVersionNotSupported
-	case err == nil && validNames(r.Header):
+	case err == nil && wellFormed(r):
 		return r
 	}
 	c.answer(&http.Request{Close: true, ContentLength: -1, Body: http.NoBody}, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		http.Error(w, http.StatusText(status), status)
+		w.Header().Set("Content-Length", "0")
+		w.WriteHeader(status)
 	}))
 	return nil
 }
 
-// validNames refuses what the parser leaves to the server, such as "Content-Length :", on which a proxy may differ.
-func validNames(h http.Header) bool {
-	for name := range h {
+// wellFormed refuses what the parser leaves to the server, such as "Content-Length :", on which a proxy may differ.
+func wellFormed(r *http.Request) bool {
+	for name := range r.Header {
 		if !httpguts.ValidHeaderFieldName(name) {
 			return false
 		}
 	}
-	return true
+	return httpguts.ValidHostHeader(r.Host) && (r.Host != "" || !r.ProtoAtLeast(1, 1))
 }
 
 // answer reports whether another request may follow.
@@ -115,16 +116,14 @@ func (c *briefConn) answer(r *http.Request, h http.Handler) bool {
 		return false
 	}
 	w := &c.reply
-	if w.begin(r, c.began); r.ProtoAtLeast(1, 1) && w.body.unread && strings.EqualFold(r.Header.Get("Expect"), "100-continue") {
-		_, _ = io.WriteString(c.wire.conn, "HTTP/1.1 100 Continue\r\n\r\n") // a failure shows when the body is read
-	}
+	w.begin(r)
 	h.ServeHTTP(w, r)
 	if w.end() != nil {
 		return false
 	}
 	if w.body.unread {
 		// Closing with input unread resets the connection, and the client might lose the reply.
-		c.wire.left, c.wire.until = maxBriefBody, wait.Earlier(c.wire.until, time.Now().Add(lingerTime))
+		c.wire.left, c.wire.until = maxLinger, wait.Earlier(c.wire.until, time.Now().Add(lingerTime))
 		_, _ = io.Copy(io.Discard, &c.wire)
 	}
 	return !w.last

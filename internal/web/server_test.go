@@ -83,11 +83,14 @@ func send(l *h.Pipes, request string) net.Conn {
 	return conn
 }
 
-func answered(t *testing.T, conn net.Conn) {
+// answered reads a reply, and reports whether it says that it is the last.
+func answered(t *testing.T, conn net.Conn) (last bool) {
 	t.Helper()
 	reply, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	h.Check(t, err)
 	h.Check(t, reply.Body.Close())
+	h.Equal(t, "date", reply.Header.Get("Date"), time.Now().UTC().Format(http.TimeFormat))
+	return reply.Close
 }
 
 func TestSlowClientsAreDropped(t *testing.T) {
@@ -139,7 +142,7 @@ func TestStoppingLetsRequestsFinish(t *testing.T) {
 		stopping.Go(stop)
 		synctest.Wait()
 		h.Equal(t, "closed an idle connection", h.HungUp(idle), true)
-		answered(t, busy)
+		h.Equal(t, "the reply announces the end", answered(t, busy), true)
 		h.Equal(t, "time until a waiting request is hurried", time.Since(start), shutdownGrace)
 		stopping.Wait()
 		h.Equal(t, "time until the end", time.Since(start), shutdownGrace+time.Second)
