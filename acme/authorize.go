@@ -77,7 +77,8 @@ func (r *run) fetchAuthorizations(ctx context.Context) (outcome, error) {
 		return r.abandon(err)
 	}
 	r.pending = slices.DeleteFunc(r.pending, func(p *proof) bool { return p.Status == ca.Valid })
-	next := stepGenerateKey
+	valid, next := len(r.order.Authorizations)-len(r.pending), stepGenerateKey
+	r.takeTurn()
 	for _, p := range r.pending {
 		switch {
 		case !slices.Contains(r.req.Domains, p.Domain) && !slices.Contains(r.req.Domains, "*."+p.Domain):
@@ -91,7 +92,20 @@ func (r *run) fetchAuthorizations(ctx context.Context) (outcome, error) {
 		}
 	}
 	return then(next, "fetched the authorizations",
-		slog.Int("valid", len(r.order.Authorizations)-len(r.pending)), slog.Int("pending", len(r.pending)))
+		slog.Int("valid", valid), slog.Int("pending", len(r.order.Authorizations)-valid))
+}
+
+// takeTurn leaves for later the authorizations that the publisher has no room for. Those under way go first.
+func (r *run) takeTurn() {
+	p, cramped := r.req.Publisher.(CrampedPublisher)
+	if r.morePending = cramped && p.Room() > 0 && len(r.pending) > p.Room(); !r.morePending {
+		return
+	}
+	answered := slices.DeleteFunc(slices.Clone(r.pending), func(p *proof) bool { return !p.challenge().Answered })
+	if len(answered) > 0 {
+		r.pending = answered
+	}
+	r.pending = r.pending[:min(len(r.pending), p.Room())]
 }
 
 // checkAuthorizations gives the CA's reason for each authorization that has failed for good.
@@ -170,6 +184,9 @@ func (r *run) pollAuthorizations(ctx context.Context) (outcome, error) {
 	}
 	if err != nil {
 		return outcome{}, err
+	}
+	if r.morePending {
+		return then(stepFetchAuthorization, "this turn's authorizations are valid")
 	}
 	return then(stepGenerateKey, "the authorizations are valid")
 }

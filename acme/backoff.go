@@ -93,7 +93,9 @@ func nextFailure(last *state.Failure, err error, settings string, live *state.Ge
 		if live != nil && now.Before(live.Leaf().NotAfter) {
 			most = min(most, max(live.Leaf().NotAfter.Sub(now)/4, nearExpiryWait))
 		}
-		delay = wait.Backoff(f.Refusals, firstRefusalWait, most)
+		if delay = wait.Backoff(f.Refusals, firstRefusalWait, most); errors.Is(err, ErrRevoked) {
+			delay = max(delay, scaled(orderPatience, live, 3))
+		}
 	} else {
 		f.Outages++
 		delay = wait.Backoff(f.Outages, firstOutageWait, scaled(lastOutageWait, live, 20))
@@ -109,11 +111,12 @@ func nextFailure(last *state.Failure, err error, settings string, live *state.Ge
 }
 
 // heldUntil says when the CA may be tried again; a time that is not after now means at once.
-func heldUntil(a *state.Attempt, settings string, forced bool, live *state.Generation, now time.Time) time.Time {
+// A CA's limits are mostly for domains, so its own wait holds through edits of anything else.
+func heldUntil(a *state.Attempt, settings, domains string, forced bool, live *state.Generation, now time.Time) time.Time {
 	var until time.Time
 	// A stamp from the future means that the clock has been set back, and says nothing about how long to wait.
-	if f := a.Failure; f != nil && f.Settings == settings && !f.At.After(now.Add(clockTolerance)) {
-		if until = f.CARetryAt; !forced {
+	if f := a.Failure; f != nil && (f.Settings == settings || f.Domains == domains) && !f.At.After(now.Add(clockTolerance)) {
+		if until = f.CARetryAt; !forced && f.Settings == settings {
 			until = wait.Later(until, f.RetryAt)
 		}
 	}

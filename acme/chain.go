@@ -18,6 +18,7 @@ const validitySkew = 5 * time.Minute
 
 var (
 	errWrongKey = errors.New("the certificate is not for our key")
+	errSame     = errors.New("the CA offers the certificate that is installed already")
 	errOutlived = errors.New("the certificate expired before it could be installed")
 )
 

@@ -92,8 +92,12 @@ func renewalTime(live *state.Generation, advice *state.Advice) (time.Time, strin
 		// The CA may hand out the same issuer again, so the tries stay days apart.
 		byIssuer := wait.Later(end.Add(-end.Sub(l.start)/3), wait.Earlier(l.start.Add(orderPatience), l.grownUp()))
 		if byIssuer.Before(at) {
-			return byIssuer, "its issuer expires first"
+			at, why = byIssuer, "its issuer expires first"
 		}
+	}
+	// Otherwise each certificate would be shorter than the last, and be replaced sooner.
+	if pause := lifeOf(live).start.Add(min(orderPatience, live.Span()/4)); !live.Origin.Stuck.IsZero() && !live.Revoked && pause.After(at) {
+		return pause, "the last renewal did not put off the expiry"
 	}
 	return at, why
 }

@@ -81,7 +81,7 @@ func TestRefusalsStayUnderTheCAsLimit(t *testing.T) {
 func TestBackoff(t *testing.T) {
 	now := epoch()
 	held := func(f *state.Failure, settings string, forced bool, now time.Time) time.Duration {
-		return max(heldUntil(&state.Attempt{Failure: f}, settings, forced, nil, now).Sub(now), 0)
+		return max(heldUntil(&state.Attempt{Failure: f}, settings, "domains", forced, nil, now).Sub(now), 0)
 	}
 	own := nextFailure(nil, refusal{errors.New("no")}, "a", nil, now)
 	h.Equal(t, "held", held(own, "a", false, now) >= firstRefusalWait, true)
@@ -92,6 +92,11 @@ func TestBackoff(t *testing.T) {
 
 	limited := &web.Problem{Status: 429, RetryAfter: time.Hour}
 	h.Equal(t, "the CA's wait", held(nextFailure(nil, limited, "a", nil, now), "a", true, now), time.Hour)
+	for domains, want := range map[string]time.Duration{"domains": time.Hour, "others": 0} {
+		f := nextFailure(nil, limited, "a", nil, now)
+		f.Domains = domains
+		h.Equal(t, "after an edit, the CA's wait for "+domains, held(f, "b", false, now), want)
+	}
 	h.Equal(t, "the token service's", held(nextFailure(nil, elsewhere{limited}, "a", nil, now), "a", true, now), 0)
 
 	short := nextFailure(&state.Failure{Refusals: 9}, refusal{errors.New("no")}, "", generation(0, 10*time.Minute), now)

@@ -23,7 +23,9 @@ func (r *run) generateKey(context.Context) (outcome, error) {
 	if err != nil {
 		return outcome{}, elsewhere{err}
 	}
-	r.key = key
+	if r.key = key; r.req.KeyPolicy == ReuseKey && (r.live != nil || r.forced) {
+		r.log.Warn("there is no key to reuse; any TLSA record must change with the certificate")
+	}
 	return then(stepFinalize, "generated the certificate key", slog.String("type", string(r.req.KeyType)))
 }
 

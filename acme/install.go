@@ -19,13 +19,16 @@ func (r *run) install(ctx context.Context) (outcome, error) {
 	if err != nil {
 		return outcome{}, err
 	}
+	if r.live != nil && r.live.Leaf().Equal(chain[0]) {
+		return r.abandon(errSame)
+	}
 	if err := checkChain(chain, r.key, r.req.sortedDomains()); err != nil {
 		return r.reject(err)
 	}
 	if err := checkValidity(chain, r.attempt.Order.Placed, r.Now()); err != nil {
 		return r.reject(err)
 	}
-	staged, err := r.files.Stage(r.key, chain, r.origin())
+	staged, err := r.files.Stage(r.key, chain, r.origin(chain))
 	if err != nil {
 		return outcome{}, elsewhere{err}
 	}
@@ -38,6 +41,8 @@ func (r *run) install(ctx context.Context) (outcome, error) {
 	if err != nil {
 		if err = errors.Join(err, r.files.Discard(staged)); errors.Is(err, ErrRevoked) {
 			return r.reject(err)
+		} else if errors.Is(err, ErrUnstapled) {
+			return outcome{}, err
 		}
 		return outcome{}, elsewhere{err}
 	}
@@ -51,13 +56,14 @@ func (r *run) install(ctx context.Context) (outcome, error) {
 
 // reject decides what follows a certificate that cannot be installed. As a rule the order is kept and
 // downloaded again later: a CA that has issued one bad certificate would issue the next one too.
+// A revoked one takes its key with it, so a long back-off stands in for the order.
 func (r *run) reject(err error) (outcome, error) {
 	_, clock := errors.AsType[*clockError](err)
 	revoked := errors.Is(err, ErrRevoked)
 	notOurs := r.resumed && !r.attempt.Order.Finalized && (revoked || errors.Is(err, errWrongKey))
-	again := errors.Is(err, errOutlived) && r.resumed || notOurs ||
-		r.resumed && r.forced && !clock || revoked && !r.resumed && !r.replacedOrder
-	if !again {
+	firstRefusal := !r.replacedOrder && (r.attempt.Failure == nil || r.attempt.Failure.Refusals == 0)
+	again := errors.Is(err, errOutlived) && r.resumed || notOurs || r.resumed && r.forced && !clock || revoked && firstRefusal
+	if !again && !revoked {
 		return outcome{}, err
 	}
 	if revoked || r.req.KeyPolicy == NewKey {
@@ -66,13 +72,22 @@ func (r *run) reject(err error) (outcome, error) {
 		}
 		r.key, _ = r.usableNextKey() // none, unless the live one is reused
 	}
+	if !again {
+		return r.abandon(err)
+	}
 	return r.replaceOrder("the order's certificate is of no use", slog.String("cause", err.Error()))
 }
 
-func (r *run) origin() state.Origin {
+func (r *run) origin(chain []*x509.Certificate) state.Origin {
 	o := state.Origin{Directory: r.ca.Directory, Order: r.order.URL, Profile: r.req.Profile, Ordered: r.attempt.Order.Placed, MustStaple: r.req.MustStaple}
 	if r.live != nil && r.live.Revoked {
 		o.Revoked = pki.Serial(r.live.Leaf())
+	}
+	if r.live != nil && r.live.Expires().Equal((&state.Generation{Chain: chain}).Expires()) {
+		// Two certificates of about the same age may well share their end.
+		if o.Stuck = r.live.Origin.Stuck; o.Stuck.IsZero() && r.Now().After(life{lifeOf(r.live).start, r.live.Expires()}.grownUp()) {
+			o.Stuck = lifeOf(r.live).start
+		}
 	}
 	if !r.forced && r.mismatch() == "" && r.Now().Before(lifeOf(r.live).grownUp()) {
 		if at, _ := renewalTime(r.live, r.progress.Advice); !at.After(r.Now()) {

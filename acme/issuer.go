@@ -143,7 +143,8 @@ func (i *Issuer) About(ctx context.Context, directory string) (About, error) {
 }
 
 // Tend does what is due for the certificate, and returns when to call it next. It fails if the certificate
-// is due and could not be replaced, also when a stored back-off is the reason.
+// is due and could not be replaced, also when a stored back-off is the reason. The time is zero if no back-off
+// could be stored, and the caller must keep one.
 func (i *Issuer) Tend(ctx context.Context, req Request) (next time.Time, err error) {
 	j, err := i.load(req)
 	if err != nil {
@@ -161,7 +162,10 @@ func (i *Issuer) Tend(ctx context.Context, req Request) (next time.Time, err err
 		j.log.Debug("waiting", "step", int(stepWait), "until", p.RenewAt, "reason", p.Reason)
 	}
 	j.retryCleanup(ctx)
-	return j.next(), errors.Join(err, j.checkClock(), j.keepKeyAhead())
+	if err == nil || !j.unsaved {
+		next = j.next()
+	}
+	return next, errors.Join(err, j.checkOutlook(), j.keepKeyAhead())
 }
 
 // Renew replaces the certificate now, even if the live one is damaged. It overrides certloop's own

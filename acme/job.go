@@ -32,6 +32,7 @@ type job struct {
 
 	forced  bool // a person asked for a new certificate
 	cleaned bool // deleting the tokens has been tried
+	unsaved bool // the progress is not what is on disk
 }
 
 func (i *Issuer) load(req Request) (*job, error) {
@@ -81,7 +82,11 @@ func (i *Issuer) loadProgress(req Request) (j *job, err error) {
 	return j, nil
 }
 
-func (j *job) save() error { return j.files.SaveProgress(j.progress) }
+func (j *job) save() error {
+	err := j.files.SaveProgress(j.progress)
+	j.unsaved = err != nil
+	return err
+}
 
 // settle finishes the bookkeeping of a switch. The key goes first: while the order is on file,
 // a crash leads back here.
@@ -119,14 +124,25 @@ func (j *job) makeNextKey() (crypto.Signer, error) {
 // usableNextKey returns the key for the next certificate, if there is one: the live one if that is to be reused,
 // or the one on file unless it is of another type or has been live already.
 func (j *job) usableNextKey() (crypto.Signer, error) {
-	if j.req.KeyPolicy == ReuseKey && j.live != nil && !j.live.Revoked && KeyTypeOf(j.live.Key.Public()) == j.req.KeyType {
-		return j.live.Key, nil
+	if key := j.reusedKey(); key != nil && KeyTypeOf(key.Public()) == j.req.KeyType {
+		return key, nil
 	}
 	key, err := j.files.NextKey()
 	if key == nil || KeyTypeOf(key.Public()) != j.req.KeyType || j.live != nil && pki.SameKey(key.Public(), j.live.Key.Public()) {
 		return nil, err
 	}
 	return key, nil
+}
+
+// reusedKey outlasts damage to the live certificate: a DANE record may name it.
+func (j *job) reusedKey() crypto.Signer {
+	switch {
+	case j.req.KeyPolicy != ReuseKey || j.live != nil && j.live.Revoked:
+		return nil
+	case j.live == nil:
+		return j.files.LastKey()
+	}
+	return j.live.Key
 }
 
 // purpose changes when an order in flight would no longer do. One from before a revocation may have a tainted key.
@@ -166,7 +182,7 @@ func (j *job) settings(a *authority) string {
 }
 
 func (j *job) heldUntil(a *authority) time.Time {
-	return heldUntil(j.attempt(a), j.settings(a), j.forced, j.live, j.Now())
+	return heldUntil(j.attempt(a), j.settings(a), j.req.domainsDigest(), j.forced, j.live, j.Now())
 }
 
 func (j *job) mismatch() string {
@@ -210,7 +226,7 @@ func (j *job) plan() Plan {
 			}
 		}
 	}
-	if err := j.checkClock(); err != nil {
+	if err := j.checkOutlook(); err != nil {
 		failures, p.Overdue = append(failures, err.Error()), true
 	}
 	if !p.RetryAt.After(now) {
@@ -221,10 +237,14 @@ func (j *job) plan() Plan {
 	return p
 }
 
-// checkClock catches a clock so far behind that the CA cannot be reached to learn the time.
-// By such a clock, the certificate would never fall due.
-func (j *job) checkClock() error {
-	if now := j.Now(); j.live != nil && now.Add(validitySkew).Before(j.live.Leaf().NotBefore) {
+// checkOutlook catches the ways to expire without any step failing.
+func (j *job) checkOutlook() error {
+	switch now := j.Now(); {
+	case j.live == nil:
+	case !j.live.Origin.Stuck.IsZero() && j.live.Expires().Sub(now) < j.live.Expires().Sub(j.live.Origin.Stuck)/4:
+		return fmt.Errorf("the CA's new certificates all expire at %s\n  ask the CA why, or configure another; then: certloop renew %s", text.Time(j.live.Expires()), j.req.Name)
+	case now.Add(validitySkew).Before(j.live.Leaf().NotBefore):
+		// So far behind, the CA cannot be reached to learn the time, and the certificate would never fall due.
 		return fmt.Errorf("the clock says %s, which is before the certificate was issued\n  set this device's clock: until then, nothing can tell when to renew", text.Time(now))
 	}
 	return nil
@@ -247,7 +267,7 @@ func (j *job) next() time.Time {
 
 // issue tries each CA that is not being backed off from, until one gives a certificate.
 func (j *job) issue(ctx context.Context) error {
-	turn := j.orderingLock(digest(j.req.sortedDomains()...))
+	turn := j.orderingLock(j.req.domainsDigest())
 	patience, cancel := context.WithTimeout(ctx, twinPatience)
 	defer cancel()
 	if turn.Lock(patience) == nil {

@@ -183,8 +183,10 @@ func (r *run) createOrder(ctx context.Context) (outcome, error) {
 	r.order = order
 	// The CA may hand back an order that it already had, further along than a new one.
 	next, ok := r.resumeAt(order)
-	if !ok {
-		a.Placing = false
+	if spent := r.live != nil && r.live.Origin.Order == order.URL; spent || !ok {
+		if a.Placing = false; spent {
+			return outcome{}, refusal{errSame}
+		}
 		return outcome{}, refusal{fmt.Errorf("the new order is already %s", order.Status)}
 	}
 	if err := r.saveOrder(); err != nil {

@@ -33,12 +33,16 @@ type Request struct {
 	Revoked string
 
 	// BeforeSwitch, if set, sees each new generation on disk before it goes live, and can keep it from that.
-	// After ErrRevoked another is ordered; after any other error the same one is tried again later.
+	// After ErrRevoked another is ordered; after any other error the same one is tried again later,
+	// and after ErrUnstapled the next CA is tried meanwhile.
 	BeforeSwitch func(context.Context, *state.Generation) error
 }
 
-// ErrRevoked means that a new certificate is revoked already.
-var ErrRevoked = errors.New("the new certificate is revoked already")
+// The faults of a CA that BeforeSwitch can find.
+var (
+	ErrRevoked   = errors.New("the new certificate is revoked already")
+	ErrUnstapled = errors.New("it must be stapled, so it waits for its first OCSP response")
+)
 
 // The types of challenge.
 const (
@@ -56,6 +60,13 @@ type Publisher interface {
 	Delete(context.Context, []state.Token) error
 	// Advise says what a person should check after the CA did not find a token, or nothing.
 	Advise(state.Token) string
+}
+
+// A CrampedPublisher has room for only a few tokens, so authorizations take turns.
+type CrampedPublisher interface {
+	Publisher
+	// Room is how many tokens can be out at a time; 0 means any number.
+	Room() int
 }
 
 // normalized checks r and returns it with its defaults, and with its domains in canonical form, each once.
@@ -90,6 +101,8 @@ func (r Request) normalized() (Request, error) {
 }
 
 func (r Request) sortedDomains() []string { return slices.Sorted(slices.Values(r.Domains)) }
+
+func (r Request) domainsDigest() string { return digest(r.sortedDomains()...) }
 
 // digest changes when an order for r would be a different order.
 func (r Request) digest() string {

@@ -71,6 +71,7 @@ type run struct {
 	replacedAccount bool
 	resumed         bool // the order is from before this run
 	replacedOrder   bool
+	morePending     bool // than those in pending
 	installed       bool
 }
 
@@ -167,6 +168,7 @@ func (r *run) recordFailure(err error) error {
 		r.attempt.Order = nil
 	}
 	r.attempt.Failure = nextFailure(r.attempt.Failure, err, r.settings(r.ca), r.live, r.Now())
+	r.attempt.Failure.Domains = r.req.domainsDigest()
 	return r.save()
 }
 

@@ -83,6 +83,7 @@ type Failure struct {
 	Refusals  int       `json:"refusals,omitempty"`   // failures that do
 	Local     bool      `json:"local,omitempty"`      // it is not the CA's, so another CA would not help
 	Settings  string    `json:"settings"`             // a digest of the configuration that failed
+	Domains   string    `json:"domains,omitempty"`    // a digest of its domains alone
 }
 
 // Token is the answer to one challenge.

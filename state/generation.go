@@ -2,6 +2,7 @@ package state
 
 import (
 	"bytes"
+	"cmp"
 	"crypto"
 	"crypto/x509"
 	"errors"
@@ -38,6 +39,7 @@ type Origin struct {
 	MustStaple bool      `json:"must_staple,omitempty"`   // as asked for
 	Revoked    string    `json:"after_revoked,omitempty"` // the serial of its forerunner, if that was revoked
 	Early      int       `json:"early,omitempty"`         // how many forerunners in a row the CA had replaced while still young
+	Stuck      time.Time `json:"stuck_since,omitzero"`    // if forerunners expire when it does: when the first of them began
 }
 
 func (o *Origin) complete() bool { return o.Directory != "" && o.Order != "" }
@@ -48,6 +50,11 @@ func (g *Generation) Leaf() *x509.Certificate { return g.Chain[0] }
 // Expires is when clients stop accepting it: when it or its issuer expires.
 func (g *Generation) Expires() time.Time {
 	return wait.Earlier(g.Chain[0].NotAfter, g.Chain[1].NotAfter)
+}
+
+// Span is the length of its validity, which includes that of forerunners with the same end.
+func (g *Generation) Span() time.Duration {
+	return g.Leaf().NotAfter.Sub(cmp.Or(g.Origin.Stuck, g.Leaf().NotBefore))
 }
 
 // StapleFile is where the generation's OCSP response belongs.
@@ -198,6 +205,22 @@ func (c *Certificate) Since(serial string) (found []*Generation, err error) {
 		}
 	}
 	return found, err
+}
+
+// LastKey returns the key of the latest generation that has a readable one, whatever else is damaged.
+// It is nil if there is none, or if that key or a later generation has been revoked.
+func (c *Certificate) LastKey() (last crypto.Signer) {
+	numbers, _ := c.generations()
+	var revoked []crypto.Signer
+	for _, n := range numbers {
+		key, _ := readKey(filepath.Join(c.generationDir(n), "privkey.pem"), "")
+		if _, err := os.Lstat(filepath.Join(c.generationDir(n), "revoked")); !errors.Is(err, fs.ErrNotExist) {
+			last, revoked = nil, append(revoked, key)
+		} else if key != nil && !slices.ContainsFunc(revoked, func(k crypto.Signer) bool { return k != nil && pki.SameKey(k.Public(), key.Public()) }) {
+			last = key
+		}
+	}
+	return last
 }
 
 // MarkRevoked records that g is revoked, in an empty file that fits on a full disk, and withdraws its staple.

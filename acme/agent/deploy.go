@@ -26,11 +26,12 @@ func material(g *state.Generation, staple []byte) deploy.Material {
 
 // deploy brings every target up to date. Unless it is to insist, it spares those that it is backing off from.
 func (k *keeper) deploy(ctx context.Context, insist bool) (errs error) {
-	if k.live == nil || len(k.Deploy) == 0 {
+	if len(k.Deploy) == 0 {
 		return nil
 	}
 	told, err := k.files.Deployment()
-	if err != nil {
+	if err != nil || k.live == nil {
+		clear(k.retries) // or their times, once past, would keep waking the keeper
 		return err
 	}
 	for _, t := range k.Deploy {

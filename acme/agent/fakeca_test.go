@@ -41,8 +41,10 @@ type fakeCA struct {
 	mu           sync.Mutex
 	orders       []*order
 	limitedUntil time.Time
-	told         map[string]bool // domains whose client has heard of limitedUntil
-	failing      bool            // validations do
+	told         map[string]bool                 // domains whose client has heard of limitedUntil
+	failing      bool                            // validations do
+	alter        func(*order, *x509.Certificate) // each new certificate
+	repeats      bool                            // it answers a new order with the last one
 	failed       map[string][]time.Time
 }
 
@@ -116,7 +118,9 @@ func (c *fakeCA) newOrder(w http.ResponseWriter, req request) {
 		http.Error(w, `{"type":"urn:ietf:params:acme:error:rateLimited"}`, http.StatusTooManyRequests)
 		return
 	}
-	c.orders = append(c.orders, &order{domain: domain, status: "pending", replaces: req.Replaces != ""})
+	if !c.repeats {
+		c.orders = append(c.orders, &order{domain: domain, status: "pending", replaces: req.Replaces != ""})
+	}
 	w.Header().Set("Location", fmt.Sprint(caBase, "/order/", len(c.orders)-1))
 	c.writeOrder(w, len(c.orders)-1)
 }
@@ -145,6 +149,9 @@ func (c *fakeCA) finalize(o *order, req request) {
 			cert.OCSPServer = []string{"http://ocsp.test"}
 		} else {
 			cert.CRLDistributionPoints = []string{"http://crl.test/1"}
+		}
+		if c.alter != nil {
+			c.alter(o, cert)
 		}
 	})
 	if c.issuedSince(o.domain, time.Now().Add(-7*day)) > 5 {

@@ -119,10 +119,8 @@ func (k *keeper) glanceEvery() time.Duration {
 	if k.live == nil {
 		return recheck
 	}
-	return min(recheck, max(k.life()/20, time.Second))
+	return min(recheck, max(k.live.Span()/20, time.Second))
 }
-
-func (k *keeper) life() time.Duration { return k.live.Leaf().NotAfter.Sub(k.live.Leaf().NotBefore) }
 
 func (k *keeper) tend(ctx context.Context) (time.Time, error) {
 	req, err := k.request(ctx)

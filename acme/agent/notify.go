@@ -84,14 +84,14 @@ func (n *notifier) send(ctx context.Context, a *Agent, l ledger, events []Event,
 }
 
 func (n *notifier) deliver(ctx context.Context, a *Agent, events []Event, told state.Deployment) error {
-	ctx, cancel := context.WithTimeout(ctx, notifyTimeout)
-	defer cancel()
 	for _, e := range events {
 		if told.Notified[string(e.Kind)] == e.key {
 			continue
 		}
 		e.Time = a.now().UTC().Truncate(time.Second)
-		if err := a.o.Notify(ctx, e); err != nil {
+		ctx, cancel := context.WithTimeout(ctx, notifyTimeout)
+		err := a.o.Notify(ctx, e)
+		if cancel(); err != nil {
 			a.log.Warn("could not send an event; will try again", "event", e.Kind, "about", e.Name, "error", err)
 			return err
 		}
@@ -114,7 +114,7 @@ func (k *keeper) announce(ctx context.Context, failure error) {
 	}
 	if g := k.live; g != nil {
 		serial := pki.Serial(g.Leaf())
-		subject.Domains, subject.Serial, subject.NotAfter, patience = g.Leaf().DNSNames, serial, g.Expires(), min(patience, k.life()/20)
+		subject.Domains, subject.Serial, subject.NotAfter, patience = g.Leaf().DNSNames, serial, g.Expires(), min(patience, k.live.Span()/20)
 		if g.Revoked {
 			add(EventRevoked, serial, serial, "%s: serial %s is revoked, and not replaced as of %s", now)
 		} else if now.Sub(g.Origin.Ordered) < 7*day {
@@ -123,7 +123,7 @@ func (k *keeper) announce(ctx context.Context, failure error) {
 			}
 			add(EventIssued, serial, serial, "%s: new certificate, serial %s, valid until %s", g.Leaf().NotAfter)
 		}
-		if g.Expires().Sub(now) < k.life()/12 {
+		if g.Expires().Sub(now) < k.live.Span()/12 {
 			add(EventExpiring, serial, serial+" "+today(now), "%s: serial %s has not been renewed, and is valid only until %s", g.Expires())
 		}
 	}

@@ -154,7 +154,7 @@ func (k *keeper) stapleStaged(ctx context.Context, g *state.Generation) (err err
 	case revoked:
 		err = acme.ErrRevoked
 	case must && k.staged.staple() == nil:
-		err = fmt.Errorf("it must be stapled, so it waits for its first OCSP response: %w", err)
+		err = fmt.Errorf("%w: %s", acme.ErrUnstapled, fmt.Sprint(err)) // not wrapped: the responder's HTTP status is not the CA's
 	case must:
 		err = k.staged.links[0].entry.Sync()
 	default:

@@ -221,3 +221,41 @@ func TestHTTPAndALPN(t *testing.T) {
 	w.certloop("renew", "d").Expect(0)
 	h.Equal(t, "files left", len(snapshot(t, w.path("www"))), 0)
 }
+
+// The original acme-dns keeps an account's last two tokens.
+func TestACMEDNSWithRoomForTwo(t *testing.T) {
+	t.Parallel()
+	var mu sync.Mutex
+	var kept []string
+	api := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		var update struct{ TXT string }
+		_ = json.NewDecoder(r.Body).Decode(&update)
+		mu.Lock()
+		defer mu.Unlock()
+		kept = append(kept[max(0, len(kept)-1):], update.TXT)
+	}))
+	defer api.Close()
+	address := h.Address(t)
+	for _, network := range []string{"udp", "tcp"} {
+		started := make(chan struct{})
+		server := &dns.Server{Addr: address, Net: network, NotifyStartedFunc: func() { close(started) }}
+		server.Handler = dns.HandlerFunc(func(w dns.ResponseWriter, q *dns.Msg) {
+			mu.Lock()
+			defer mu.Unlock()
+			reply := new(dns.Msg).SetReply(q)
+			reply.Authoritative = true
+			for _, value := range kept {
+				reply.Answer = append(reply.Answer, &dns.TXT{Hdr: dns.RR_Header{Name: q.Question[0].Name, Rrtype: dns.TypeTXT, Class: dns.ClassINET}, Txt: []string{value}})
+			}
+			_ = w.WriteMsg(reply)
+		})
+		go func() { _ = server.ListenAndServe() }()
+		<-started
+		t.Cleanup(func() { _ = server.Shutdown() })
+	}
+	w := newWorld(t, lab.PebbleOptions{Resolver: address})
+	w.configureAlone(fmt.Sprintf("resolver = %q", address), certificate("a", `["a.test", "*.a.test", "b.test", "c.test", "d.test"]`,
+		fmt.Sprintf("[certificate.dns]\nprovider = 'acme-dns'\nurl = %q\nwait_for = %q", api.URL, address), `username = "u"`, `password = "p"`, `fulldomain = "x.acme-dns.test"`))
+	w.once(0, "valid=4 pending=1")
+	w.expectIssued(1, 1)
+}

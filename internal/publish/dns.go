@@ -92,6 +92,14 @@ func (d *DNS) Publish(ctx context.Context, tokens []state.Token) error {
 	return nil
 }
 
+// Room is two at acme-dns, where a third token pushes out the first.
+func (d *DNS) Room() int {
+	if _, rolling := d.Provider.(ACMEDNS); rolling {
+		return 2
+	}
+	return 0
+}
+
 // Delete tries every token, whatever happens to the others.
 func (d *DNS) Delete(ctx context.Context, tokens []state.Token) (err error) {
 	for _, token := range tokens {
