@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"io"
 	"io/fs"
@@ -17,6 +18,8 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -34,9 +37,12 @@ import (
 
 var binaries h.Binaries
 
+// The tests mostly wait for other processes, so by default two run for each core, unless the race detector slows them.
 func TestMain(m *testing.M) {
 	if binaries.Flags = []string{"-tags=faults"}; h.Race() {
 		binaries.Flags = append(binaries.Flags, "-race")
+	} else if err := flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))); err != nil {
+		panic(err)
 	}
 	// lego's providers would follow CNAMEs through the system's resolver.
 	if err := os.Setenv("LEGO_DISABLE_CNAME_SUPPORT", "true"); err != nil {
