@@ -12,6 +12,7 @@ import (
 	"github.com/certloop/certloop/internal/ocsphttp"
 	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/wait"
 )
 
 // ErrUnknown means that a responder has signed that it does not know the certificate.
@@ -34,6 +35,7 @@ func (e *entry) verify(der []byte, hash crypto.Hash, now time.Time) (*ocspmsg.An
 // accept stores a verified response, unless what is known already outranks it. It needs the lock.
 // since is when the wait for its successor begins.
 func (c *Cache) accept(e *entry, v *variant, a *ocspmsg.Answer, from origin, since time.Time) error {
+	c.signed = wait.Later(c.signed, a.ThisUpdate)
 	revoked, known := a.Status == ocsp.Revoked, e.revocation()
 	final := revoked && !pki.Temporary(a.Reason)
 	switch {
@@ -53,6 +55,7 @@ func (c *Cache) accept(e *entry, v *variant, a *ocspmsg.Answer, from origin, sin
 		// Its successor in the table, if there is one, must not go on saying "good".
 		if final {
 			c.remember(e, a, c.o.Now())
+			e.unmirrored = true
 			if successor := e.issuer.entries[e.serial]; successor != nil {
 				c.dropContradicted(successor)
 				successor.unmirrored, successor.diskRetry = true, c.o.Now() // Run then settles it
@@ -79,7 +82,7 @@ func (c *Cache) accept(e *entry, v *variant, a *ocspmsg.Answer, from origin, sin
 func (c *Cache) remember(e *entry, a *ocspmsg.Answer, verified time.Time) {
 	e.issuer.revoked[e.serial] = &revocation{
 		at: a.RevokedAt, invalidAt: a.InvalidAt, reason: a.Reason, asOf: a.ThisUpdate, proof: a.DER, verified: verified,
-		until: cmp.Or(e.notAfter, e.issuer.cert.NotAfter),
+		until: wait.Later(cmp.Or(e.notAfter, e.issuer.notAfter), a.Expires),
 	}
 }
 

@@ -78,6 +78,7 @@ type Cache struct {
 	schedule schedule
 	onDemand int // fetches under way for the responder's clients
 	counts   Counts
+	signed   time.Time // the latest thisUpdate of any response
 }
 
 // Counts are totals since the cache was made.

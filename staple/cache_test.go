@@ -244,8 +244,11 @@ func TestRevokedIsForGoodUnlessAHold(t *testing.T) {
 		c.Flush()
 		h.Equal(f.t, "after a restart", f.add(f.cache(Options{Dir: f.dir})).Status().Reason+" "+f.onDisk(), "keyCompromise nothing")
 		f.pass(90 * day)
-		left, _ := filepath.Glob(filepath.Join(f.dir, "*.json"))
-		h.Equal(f.t, "mirror files after the certificate's end", len(left), 0)
+		f.leaf = f.issue()
+		f.add(c)
+		c.Collect()
+		_, err := os.Stat(c.mirrorPath(e.entry))
+		h.Equal(f.t, "the mirror file is gone once a response is from after the certificate's end", errors.Is(err, os.ErrNotExist), true)
 	})
 }
 

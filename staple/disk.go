@@ -18,6 +18,7 @@ import (
 	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/ocspmsg"
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
 )
 
@@ -55,35 +56,43 @@ func readMirror(path string) (m mirrored, err error) {
 	return m, err
 }
 
-// seed reads the entry's mirror file, the first time that it is called. It must not have the lock.
-func (c *Cache) seed(e *entry) {
+// seed reads the entry's mirror file, unless that has been done. It must not have the lock.
+// After an error the file may hold a revocation yet, so nothing but a revocation may replace it.
+func (c *Cache) seed(e *entry) error {
 	e.disk.Lock()
 	defer e.disk.Unlock()
 	if e.seeded || c.o.Dir == "" {
-		return
+		return nil
 	}
-	e.seeded = true
 	m, err := readMirror(c.mirrorPath(e))
-	if err != nil {
-		if !errors.Is(err, fs.ErrNotExist) {
-			c.o.Logger.Warn("ignoring a damaged file in the staple mirror", "file", c.mirrorPath(e), "error", err)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if unreadable(err) {
+			return err
 		}
-		return
+		c.o.Logger.Warn("ignoring a damaged file in the staple mirror", "file", c.mirrorPath(e), "error", err)
+		m = mirrored{}
 	}
-	if a, err := ocspmsg.Verify(m.Revoked, e.id(crypto.SHA1), e.issuer.cert, m.RevokedAs); err == nil && a.Status == ocsp.Revoked {
-		c.mu.Lock()
-		if e.revocation() == nil {
-			c.remember(e, a, m.RevokedAs)
-			c.dropContradicted(e)
-		}
-		c.mu.Unlock()
+	a, err := ocspmsg.Verify(m.Revoked, e.id(crypto.SHA1), e.issuer.cert, m.RevokedAs)
+	c.mu.Lock()
+	known := e.revocation()
+	behind := e.unmirrored || known != nil && !bytes.Equal(known.proof, m.Revoked)
+	if err == nil && a.Status == ocsp.Revoked && (known == nil || pki.Temporary(known.reason) && !pki.Temporary(a.Reason)) {
+		c.remember(e, a, m.RevokedAs)
+		c.dropContradicted(e)
 	}
+	c.mu.Unlock()
 	for _, r := range m.Responses {
 		_ = c.restore(e, r.DER, r.origin) // one that has expired meanwhile is no news
 	}
 	c.mu.Lock()
-	e.unmirrored = false
+	e.seeded, e.unmirrored = true, behind
 	c.mu.Unlock()
+	return nil
+}
+
+func unreadable(err error) bool {
+	_, ok := errors.AsType[*fs.PathError](err)
+	return ok
 }
 
 // restore takes in a response that was not fetched just now. It must not have the lock.
@@ -103,6 +112,7 @@ func (c *Cache) restore(e *entry, der []byte, from origin) error {
 // settle brings the entry's files, its owners and the schedule up to date, and the cache within its limits.
 // It must not have the lock. A disk that fails is logged and tried again, and changes nothing that is served.
 func (c *Cache) settle(e *entry) {
+	err := c.seed(e)
 	e.disk.Lock()
 	c.mu.Lock()
 	var staple []byte
@@ -112,7 +122,9 @@ func (c *Cache) settle(e *entry) {
 	owners, revoked, m := slices.Clone(e.owners), e.revocation() != nil, e.toMirror()
 	c.mu.Unlock()
 
-	err := c.writeMirror(e, m)
+	if err == nil || m != nil && m.Revoked != nil {
+		err = c.writeMirror(e, m)
+	}
 	if err != nil && revoked {
 		c.withdrawGood(e)
 	}
@@ -137,14 +149,16 @@ func (c *Cache) settle(e *entry) {
 // withdrawGood removes a mirror file that could not be replaced, unless it has a revocation already:
 // a full disk must not keep a "good" for the next start.
 func (c *Cache) withdrawGood(e *entry) {
-	if old, _ := readMirror(c.mirrorPath(e)); old.Revoked == nil {
+	if old, err := readMirror(c.mirrorPath(e)); old.Revoked == nil && !unreadable(err) {
 		_ = c.writeMirror(e, new(mirrored)) // settle tries again
 	}
 }
 
 // toMirror returns what to write, or nil if nothing has changed. It needs the lock.
 func (e *entry) toMirror() *mirrored {
-	if !e.unmirrored || e.dropped {
+	// A revocation may arrive after its entry has been dropped.
+	r := e.revocation()
+	if !e.unmirrored || e.dropped && (r == nil || r.proof == nil || pki.Temporary(r.reason)) {
 		return nil
 	}
 	e.unmirrored = false
@@ -154,7 +168,7 @@ func (e *entry) toMirror() *mirrored {
 			m.Responses, m.KeepUntil = append(m.Responses, mirroredResponse{v.held.DER, v.held.origin}), wait.Later(m.KeepUntil, v.held.Expires)
 		}
 	}
-	if r := e.revocation(); r != nil && r.proof != nil && !r.neverIssued() {
+	if r != nil && r.proof != nil && !r.neverIssued() {
 		m.Revoked, m.RevokedAs, m.KeepUntil = r.proof, r.verified, wait.Later(m.KeepUntil, r.until)
 	}
 	return m
@@ -188,7 +202,7 @@ func (c *Cache) writeFile(path string, data []byte) error {
 	return durable.WriteFile(path, data, 0o644)
 }
 
-func (c *Cache) collectMirror(now time.Time) {
+func (c *Cache) collectMirror(now, surely time.Time) {
 	if c.o.Dir == "" || c.o.ReadOnly {
 		return
 	}
@@ -200,7 +214,8 @@ func (c *Cache) collectMirror(now time.Time) {
 		}
 		// A file that cannot be read just now may hold a revocation.
 		m, err := readMirror(path)
-		if _, unreadable := errors.AsType[*fs.PathError](err); !unreadable && m.Format <= mirrorFormat && (err != nil || now.After(m.KeepUntil)) {
+		over := surely.After(m.KeepUntil) || m.Revoked == nil && now.After(m.KeepUntil)
+		if !unreadable(err) && m.Format <= mirrorFormat && (err != nil || over) {
 			_ = os.Remove(path) // the next round tries again
 		}
 	}

@@ -66,7 +66,7 @@ func (c *Cache) Add(cert Certificate) (*Entry, error) {
 	}
 	e.issuer.added++
 	c.mu.Unlock()
-	c.seed(e)
+	_ = c.seed(e) // settle tries again
 	if o.file != "" {
 		der, err := bounded.ReadFile(o.file, maxResponse)
 		if err == nil {
@@ -89,6 +89,9 @@ func (c *Cache) Add(cert Certificate) (*Entry, error) {
 func (c *Cache) entryForCertificate(leaf, issuer *x509.Certificate, responders []string) *entry {
 	e := c.entryFor(c.issuerFor(issuer), ocspmsg.NewCertID(crypto.SHA1, issuer, leaf.SerialNumber).Serial, c.o.Now())
 	e.notAfter, e.responders = leaf.NotAfter, web.HTTPOnly(slices.Concat(responders, e.responders), maxResponders)
+	if r := e.revocation(); r != nil && r.until.Before(e.notAfter) {
+		r.until, e.unmirrored = e.notAfter, true
+	}
 	return e
 }
 
@@ -164,6 +167,7 @@ func (o *Entry) Sync() error {
 }
 
 // MarkRevoked tells the cache what the caller knows from elsewhere, so that it serves no "good" any more.
+// The mirror takes only what is signed, so the caller must say it again after a restart.
 func (o *Entry) MarkRevoked() {
 	c, e := o.cache, o.entry
 	c.mu.Lock()

@@ -44,7 +44,7 @@ func (c *Cache) Put(response []byte, issuer *x509.Certificate, responder string)
 		e := c.entryFor(c.issuerFor(issuer), id.Serial, c.o.Now())
 		e.want(id.Hash)
 		c.mu.Unlock()
-		c.seed(e)
+		_ = c.seed(e) // settle tries again
 		if err = c.put(e, id.Hash, response, responder); err == nil {
 			stored = true
 		}
@@ -68,7 +68,13 @@ func (c *Cache) put(e *entry, hash crypto.Hash, response []byte, responder strin
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.touch(e, now)
-	return c.accept(e, e.want(hash), a, origin{Responder: responder}, now)
+	v := e.want(hash)
+	due := v.refreshAt
+	// Whoever keeps handing in an old "good" must not keep the responders from being asked.
+	if err = c.accept(e, v, a, origin{Responder: responder}, now); len(e.responders) > 0 && due.Before(v.refreshAt) {
+		v.refreshAt = due
+	}
+	return err
 }
 
 // Get returns the valid response that matches a request in DER, or nil. If responder is not empty, only one
@@ -91,7 +97,7 @@ func (c *Cache) Get(request []byte, responder string) ([]byte, error) {
 		defer c.settle(e)
 	}
 	c.mu.Unlock()
-	c.seed(e)
+	_ = c.seed(e) // settle tries again
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	v := e.best(req.ID.Hash, now)
@@ -116,7 +122,7 @@ func (c *Cache) query(ctx context.Context, leaf, issuer *x509.Certificate, deleg
 	e := c.entryForCertificate(leaf, issuer, leaf.OCSPServer)
 	e.delegate = e.delegate || delegate
 	c.mu.Unlock()
-	c.seed(e)
+	_ = c.seed(e) // settle tries again
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now, v := c.o.Now(), e.want(crypto.SHA1)

@@ -237,8 +237,10 @@ func (c *Cache) Collect() {
 			changed = append(changed, e)
 		}
 	}
+	// The clock may be far ahead for a while, so a revocation goes only once a responder has signed a later time too.
+	surely := wait.Earlier(now, c.signed)
 	for i := range c.allIssuers() {
-		maps.DeleteFunc(i.revoked, func(_ string, r *revocation) bool { return now.After(r.until) })
+		maps.DeleteFunc(i.revoked, func(_ string, r *revocation) bool { return surely.After(r.until) })
 		if !i.listed && len(i.entries)+len(i.revoked) == 0 {
 			for _, id := range i.ids {
 				delete(c.issuers, id)
@@ -249,5 +251,5 @@ func (c *Cache) Collect() {
 	for _, e := range changed {
 		c.settle(e)
 	}
-	c.collectMirror(now)
+	c.collectMirror(now, surely)
 }

@@ -98,7 +98,7 @@ func (c *Cache) miss(r *http.Request, i *issuer, e *entry, id ocspmsg.CertID) *e
 		e.responders = c.o.Upstreams
 	}
 	c.mu.Unlock()
-	c.seed(e)
+	_ = c.seed(e) // settle tries again
 	c.mu.Lock()
 	v := e.want(id.Hash)
 	via, looped := c.route(r)

@@ -16,18 +16,20 @@ import (
 	"github.com/certloop/certloop/internal/ocsphttp"
 	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/wait"
 )
 
 // Everything in this file needs the cache's lock.
 
 // issuer is a CA's name and key, with what is known about its certificates, by serial.
 type issuer struct {
-	cert    *x509.Certificate
-	ids     []ocspmsg.CertID // under each of allHashes
-	listed  bool             // by SetIssuers
-	added   int              // Entries
-	entries map[string]*entry
-	revoked map[string]*revocation // outlives the entries
+	cert     *x509.Certificate
+	notAfter time.Time        // the latest among its certificates, of which cert is the first that came
+	ids      []ocspmsg.CertID // under each of allHashes
+	listed   bool             // by SetIssuers
+	added    int              // Entries
+	entries  map[string]*entry
+	revoked  map[string]*revocation // outlives the entries
 }
 
 // entry is one certificate, whichever way it came in.
@@ -49,7 +51,7 @@ type entry struct {
 	heapIndex int // -1 when it is not scheduled
 
 	disk       sync.Mutex // held while its files are read or written, and taken before the cache's lock
-	seeded     bool       // the mirror has been read
+	seeded     bool       // the mirror has been read; changing it takes both locks
 	unmirrored bool       // the mirror is behind
 	diskRetry  time.Time  // zero unless a write has failed
 
@@ -161,9 +163,10 @@ func (c *Cache) issuerFor(cert *x509.Certificate) *issuer {
 	key := ocspmsg.NewCertID(crypto.SHA256, cert, new(big.Int))
 	key.Serial = ""
 	if i := c.issuers[key]; i != nil {
+		i.notAfter = wait.Later(i.notAfter, cert.NotAfter)
 		return i
 	}
-	i := &issuer{cert: cert, entries: map[string]*entry{}, revoked: map[string]*revocation{}}
+	i := &issuer{cert: cert, notAfter: cert.NotAfter, entries: map[string]*entry{}, revoked: map[string]*revocation{}}
 	for _, hash := range allHashes() {
 		id := key.Under(hash, cert)
 		i.ids, c.issuers[id] = append(i.ids, id), i
@@ -245,7 +248,7 @@ func (c *Cache) evict() (victims []*entry) {
 			continue
 		}
 		c.drop(e)
-		if c.counts.Evicted++; e.revocation() == nil {
+		if c.counts.Evicted++; e.seeded && e.revocation() == nil {
 			victims = append(victims, e)
 		}
 	}

@@ -122,10 +122,7 @@ func (f *checkFlags) check(ctx context.Context, subject string) (r checkResult, 
 	checker.OCSP = staple.New(staple.Options{Timeout: f.timeout, CheckDelegate: revocation.DelegateCheck(checker.CRLs)})
 	defer checker.OCSP.Close()
 	if issuer := pki.FindIssuer(q.Cert, q.Issuers); q.Staple != nil && issuer != nil {
-		// Whoever holds a revoked key staples the last "good" for as long as it lasts, so the responder is heard too.
-		if r.Staple = judgeStaple(q, issuer); len(q.Lists) == 0 {
-			_, _ = checker.OCSP.Query(ctx, q.Cert, issuer) // the cache keeps what comes of it
-		}
+		r.Staple = judgeStaple(q, issuer)
 	}
 	if r.Result, err = checker.Check(ctx, q); err != nil {
 		r.Result = unavailable(pki.Subject(q.Cert), err).Result

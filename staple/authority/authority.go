@@ -162,6 +162,11 @@ func (a *Authority) respond(w http.ResponseWriter, r *http.Request, req ocspmsg.
 		a.responses.forget(responseKey{id: req.ID, status: ocsp.Good})
 	}
 	response, err := a.responses.get(r.Context(), key, a.o.Validity/10, func(context.Context) (*ocsphttp.Response, error) { return a.sign(req, key) })
+	// Its delegate may have cut its life short, or the clock may have been set.
+	if now := time.Now(); err == nil && (now.Before(response.ThisUpdate) || !now.Before(response.Expires)) {
+		a.responses.forget(key)
+		response, err = a.sign(req, key)
+	}
 	if err == nil {
 		response.Write(w, r, time.Until(response.Expires)/2)
 	}

@@ -172,3 +172,13 @@ func TestDelegates(t *testing.T) {
 		h.Fails(t, err, "is valid from")
 	})
 }
+
+func TestNoResponseIsReusedPastItsDelegate(t *testing.T) {
+	onFakeTime(t, func(t *testing.T, ca *testpki.Identity, store *watchedStore) {
+		d := ca.Issue("d", testpki.AsDelegate, func(c *x509.Certificate) { c.NotAfter = time.Now().Add(time.Minute) })
+		a := testpki.Must(New(Options{Issuer: ca.Cert, Delegate: d.Cert, DelegateKey: d.Key, Store: store, Validity: 24 * time.Hour}))
+		post(a, about(ca, 7))
+		time.Sleep(time.Hour)
+		h.Equal(t, "reply", post(a, about(ca, 7)).Body.String(), string(ocsp.InternalErrorErrorResponse))
+	})
+}

@@ -39,6 +39,13 @@ func (c *Cache) Check(ctx context.Context, q Query) Result {
 	return r
 }
 
+// Recalls reports whether a list that the cache has already revokes the certificate for good. It makes no request.
+func (c *Cache) Recalls(ctx context.Context, q Query) bool {
+	q.At = cmp.Or(q.At, c.o.Now())
+	r := (&inquiry{Cache: c, Query: q}).recall(ctx, Result{}, URLs(q.Cert))
+	return r.Status == Revoked && r.Until.IsZero()
+}
+
 func (in *inquiry) run(ctx context.Context) Result {
 	r := Result{Status: Unavailable, Why: "the certificate names no CRL that HTTP can reach"}
 	urls := URLs(in.Cert)

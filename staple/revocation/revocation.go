@@ -103,15 +103,20 @@ func about(cert *x509.Certificate, a Answer) Answer {
 }
 
 func (c Checker) one(ctx context.Context, q Query, link crl.Query) Answer {
-	a := Answer{Status: Unavailable}
+	a, lapsedHold := Answer{Status: Unavailable}, false
 	if len(q.Lists) == 0 && c.OCSP != nil {
-		a = c.byOCSP(ctx, q, link)
+		a, lapsedHold = c.byOCSP(ctx, q, link)
+	}
+	if a.Status == Good && c.CRLs != nil && c.CRLs.Recalls(ctx, link) {
+		a = Answer{Status: Unavailable, Why: "OCSP and the CRL disagree"}
 	}
 	// A CRL may have the invalidity date that a response lacks.
 	if a.Status == Unknown || a.Status == Unavailable || a.Status == Revoked && !q.SignedAt.IsZero() && a.InvalidAt.IsZero() {
 		switch byCRL := c.byCRL(ctx, q, link); {
 		case byCRL.Status == Unavailable && a.Status != Revoked:
 			a.Why = strings.TrimPrefix(a.Why+"; "+byCRL.Why, "; ")
+		case byCRL.Status == Good && lapsedHold:
+			a = Answer{Status: Unavailable, Why: a.Why + "; OCSP last said that it is on hold, which the CRL may be too old to know"}
 		case a.Status != Revoked || !byCRL.InvalidAt.IsZero():
 			a = byCRL
 		}
@@ -126,11 +131,17 @@ func (c Checker) one(ctx context.Context, q Query, link crl.Query) Answer {
 	return a
 }
 
-func (c Checker) byOCSP(ctx context.Context, q Query, link crl.Query) Answer {
-	if q.Staple != nil && link.Cert == q.Cert {
-		_ = c.OCSP.Put(q.Staple, link.Issuer, "staple") // a bad one leaves the responders to be asked
-	}
+// byOCSP also reports whether the responder's last word was a hold, which has since run out.
+func (c Checker) byOCSP(ctx context.Context, q Query, link crl.Query) (_ Answer, lapsedHold bool) {
+	// Whoever holds a revoked key staples the last "good" for as long as it lasts, so the responder is heard first.
 	s, err := c.OCSP.Query(ctx, link.Cert, link.Issuer)
+	if q.Staple != nil && link.Cert == q.Cert && c.OCSP.Put(q.Staple, link.Issuer, "staple") == nil {
+		s, err = c.OCSP.Query(ctx, link.Cert, link.Issuer)
+	}
+	return fromOCSP(q, s, err), err != nil && s.State == staple.Revoked
+}
+
+func fromOCSP(q Query, s staple.Status, err error) Answer {
 	a := Answer{Status: Good, Method: "ocsp", Source: s.Responder, Until: s.Expires}
 	switch {
 	case errors.Is(err, staple.ErrUnknown):

@@ -4,6 +4,7 @@ import (
 	"crypto/x509"
 	"fmt"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"golang.org/x/crypto/ocsp"
@@ -90,4 +91,36 @@ func TestSeparateSignerIsCheckedUpToTheAnchor(t *testing.T) {
 	h.Contains(t, check(signer, list(root, sibling.Cert)), "unavailable:", `"sibling"`, "is revoked")
 	h.Contains(t, check(withPoint, list(root), list(sibling)), "good:")
 	h.Contains(t, check(withPoint, list(root)), "unavailable:", "status is unavailable")
+}
+
+func TestOlderWordDoesNotMakeItGoodAgain(t *testing.T) {
+	type step struct{ ocsp, crl, staple, want string }
+	for name, steps := range map[string][]step{
+		"a hold runs out":       {{"hold", "clean", "", "revoked"}, {"", "clean", "", "unavailable"}},
+		"OCSP lags the CRL":     {{"", "listed", "", "revoked"}, {"good", "", "", "revoked"}},
+		"an old staple":         {{"revoked", "", "good", "revoked"}},
+		"a staple in an outage": {{"", "", "good", "good"}, {"revoked", "", "good", "revoked"}},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			ca := testpki.NewRoot("ca")
+			leaf := ca.Issue("leaf", testpki.WithOCSP("http://ocsp"), testpki.WithCRL("http://crl")).Cert
+			say := func(status, reason int, life time.Duration) []byte {
+				return ca.Respond(ca.Cert, ocsp.Response{SerialNumber: leaf.SerialNumber, Status: status, RevocationReason: reason, ThisUpdate: time.Now(), NextUpdate: time.Now().Add(life)})
+			}
+			words := map[string][]byte{"good": say(ocsp.Good, 0, 96*time.Hour), "clean": ca.CRL(x509.RevocationList{})}
+			time.Sleep(time.Hour)
+			words["hold"], words["revoked"] = say(ocsp.Revoked, ocsp.CertificateHold, 10*time.Minute), say(ocsp.Revoked, ocsp.KeyCompromise, time.Hour)
+			words["listed"] = ca.CRL(x509.RevocationList{RevokedCertificateEntries: testpki.Listing(ocsp.KeyCompromise, leaf)})
+			var network h.Network
+			c := Checker{CRLs: crl.New(crl.Options{Transport: &network}), OCSP: staple.New(staple.Options{Transport: &network})}
+			defer c.OCSP.Close()
+			for _, s := range steps {
+				network.ServeBytes("ocsp", words[s.ocsp])
+				network.ServeBytes("crl", words[s.crl])
+				r := testpki.Must(c.Check(t.Context(), Query{Cert: leaf, Issuers: []*x509.Certificate{ca.Cert}, Staple: words[s.staple]}))
+				h.Equal(t, name+", with "+r.Why, string(r.Status), s.want)
+				time.Sleep(11 * time.Minute)
+			}
+		})
+	}
 }

@@ -29,10 +29,13 @@ const (
 
 	// A hold gives way to any other reason, and any reason to keyCompromise. The first time stands.
 	// An invalidity date gives way to an earlier one.
+	graver           = `revocations.reason <> excluded.reason AND (revocations.reason = 6 OR excluded.reason = 1)`
 	insertRevocation = `INSERT INTO revocations (issuer, serial, revoked_at, reason, invalid_at, comment) VALUES ($1, $2, $3, $4, $5, $6)
-		ON CONFLICT (issuer, serial) DO UPDATE SET reason = excluded.reason, invalid_at = excluded.invalid_at, comment = excluded.comment
-		WHERE revocations.reason <> excluded.reason AND (revocations.reason = 6 OR excluded.reason = 1)
-		OR revocations.reason = excluded.reason AND excluded.invalid_at <> 0 AND excluded.invalid_at < revocations.invalid_at`
+		ON CONFLICT (issuer, serial) DO UPDATE SET comment = excluded.comment,
+			reason = CASE WHEN ` + graver + ` THEN excluded.reason ELSE revocations.reason END,
+			invalid_at = CASE WHEN revocations.invalid_at <> 0 AND excluded.invalid_at <> 0 AND revocations.invalid_at < excluded.invalid_at
+				THEN revocations.invalid_at ELSE excluded.invalid_at END
+		WHERE ` + graver + ` OR excluded.invalid_at <> 0 AND excluded.invalid_at < revocations.invalid_at`
 )
 
 // Revocations is the store of a signing responder: an authority.Store.

@@ -12,14 +12,19 @@ import (
 
 func testInvalidityDate(t *testing.T, f fixture) {
 	v, serial := f.Revocations(), big.NewInt(1)
-	for _, step := range []struct{ given, want int64 }{{200, 200}, {300, 200}, {0, 200}, {100, 100}} {
-		r := Revocation{Serial: serial, At: time.Now(), Reason: pki.KeyCompromise}
+	const unspecified, compromised = 0, pki.KeyCompromise
+	for _, step := range []struct {
+		reason      int
+		given, want int64
+	}{{unspecified, 200, 200}, {compromised, 300, 200}, {compromised, 300, 200}, {compromised, 0, 200}, {compromised, 100, 100}, {unspecified, 50, 50}} {
+		r := Revocation{Serial: serial, At: time.Now(), Reason: step.reason}
 		if step.given != 0 {
 			r.InvalidAt = time.Unix(step.given, 0)
 		}
 		testpki.Must(v.Add(t.Context(), "ca", r))
 		h.Equal(t, "the earliest date", testpki.Must(v.Get(t.Context(), "ca", serial)).InvalidAt.Unix(), step.want)
 	}
+	h.Equal(t, "the gravest reason", testpki.Must(v.Get(t.Context(), "ca", serial)).Reason, compromised)
 }
 
 func testEditionFromTheFuture(t *testing.T, f fixture) {
