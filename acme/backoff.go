@@ -89,12 +89,14 @@ func nextFailure(last *state.Failure, err error, settings string, live *state.Ge
 	var delay time.Duration
 	if isRefusal(err) {
 		f.Outages, f.Refusals = 0, f.Refusals+1
-		most := scaled(lastRefusalWait, live, 10)
-		if live != nil && now.Before(live.Leaf().NotAfter) {
-			most = min(most, max(live.Leaf().NotAfter.Sub(now)/4, nearExpiryWait))
+		beforeExpiry := func(d time.Duration) time.Duration {
+			if live != nil && now.Before(live.Leaf().NotAfter) {
+				return min(d, max(live.Leaf().NotAfter.Sub(now)/4, nearExpiryWait))
+			}
+			return d
 		}
-		if delay = wait.Backoff(f.Refusals, firstRefusalWait, most); errors.Is(err, ErrRevoked) {
-			delay = max(delay, scaled(orderPatience, live, 3))
+		if delay = wait.Backoff(f.Refusals, firstRefusalWait, beforeExpiry(scaled(lastRefusalWait, live, 10))); errors.Is(err, ErrRevoked) {
+			delay = max(delay, beforeExpiry(scaled(orderPatience, live, 3)))
 		}
 	} else {
 		f.Outages++

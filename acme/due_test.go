@@ -99,6 +99,9 @@ func TestBackoff(t *testing.T) {
 	}
 	h.Equal(t, "the token service's", held(nextFailure(nil, elsewhere{limited}, "a", nil, now), "a", true, now), 0)
 
+	late := now.Add(89 * day)
+	h.Equal(t, "revoked at once, with a day left", nextFailure(nil, refusal{ErrRevoked}, "", generation(0, 90*day), late).RetryAt.Sub(late), 6*time.Hour)
+
 	short := nextFailure(&state.Failure{Refusals: 9}, refusal{errors.New("no")}, "", generation(0, 10*time.Minute), now)
 	h.Equal(t, "a ten-minute certificate gets more tries", short.RetryAt.Sub(now) < 2*time.Minute, true)
 }

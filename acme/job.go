@@ -2,7 +2,6 @@ package acme
 
 import (
 	"context"
-	"crypto"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -99,50 +98,6 @@ func (j *job) settle() error {
 	}
 	j.progress.CAs, j.progress.Advice = nil, nil
 	return j.save()
-}
-
-// keepKeyAhead makes sure that the next key is on file, if the request wants that.
-func (j *job) keepKeyAhead() error {
-	if j.req.KeyPolicy != KeyAhead || j.live == nil {
-		return nil
-	}
-	key, err := j.usableNextKey()
-	if key == nil && err == nil {
-		_, err = j.makeNextKey()
-	}
-	return err
-}
-
-func (j *job) makeNextKey() (crypto.Signer, error) {
-	key, err := j.req.KeyType.generate()
-	if err == nil {
-		err = j.files.SaveNextKey(key)
-	}
-	return key, err
-}
-
-// usableNextKey returns the key for the next certificate, if there is one: the live one if that is to be reused,
-// or the one on file unless it is of another type or has been live already.
-func (j *job) usableNextKey() (crypto.Signer, error) {
-	if key := j.reusedKey(); key != nil && KeyTypeOf(key.Public()) == j.req.KeyType {
-		return key, nil
-	}
-	key, err := j.files.NextKey()
-	if key == nil || KeyTypeOf(key.Public()) != j.req.KeyType || j.live != nil && pki.SameKey(key.Public(), j.live.Key.Public()) {
-		return nil, err
-	}
-	return key, nil
-}
-
-// reusedKey outlasts damage to the live certificate: a DANE record may name it.
-func (j *job) reusedKey() crypto.Signer {
-	switch {
-	case j.req.KeyPolicy != ReuseKey || j.live != nil && j.live.Revoked:
-		return nil
-	case j.live == nil:
-		return j.files.LastKey()
-	}
-	return j.live.Key
 }
 
 // purpose changes when an order in flight would no longer do. One from before a revocation may have a tainted key.
@@ -274,7 +229,7 @@ func (j *job) issue(ctx context.Context) error {
 		defer turn.Unlock()
 	}
 	var errs []error
-	for _, a := range j.cas {
+	for _, a := range j.casInTurn() {
 		if until := j.heldUntil(a); until.After(j.Now()) {
 			errs = append(errs, j.heldError(a, until))
 			if f := j.attempt(a).Failure; f != nil && f.Local {
@@ -297,6 +252,15 @@ func (j *job) issue(ctx context.Context) error {
 		}
 	}
 	return errors.Join(errs...)
+}
+
+// casInTurn puts last a CA whose renewals do not put off the expiry.
+func (j *job) casInTurn() []*authority {
+	if j.live == nil || j.live.Origin.Stuck.IsZero() {
+		return j.cas
+	}
+	at := slices.Index(j.cas, j.authority(j.live.Origin.Directory))
+	return slices.Concat(j.cas[at+1:], j.cas[:at+1])
 }
 
 func (j *job) heldError(a *authority, until time.Time) error {

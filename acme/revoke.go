@@ -2,7 +2,9 @@ package acme
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/certloop/certloop/acme/internal/ca"
 	"github.com/certloop/certloop/internal/pki"
@@ -12,31 +14,38 @@ import (
 // Revoke has the CA revoke the kept certificate with this serial, for an RFC 5280 reason code. It marks the
 // generation, which makes a live one due, and withdraws its staple. Revoking twice is no error.
 // A key compromise takes every later generation with it: their keys may have been on the same disk.
+// It also takes earlier ones that have the same key.
 func (i *Issuer) Revoke(ctx context.Context, name, serial string, reason int) error {
 	files, err := i.dir.Certificate(name)
 	if err != nil {
 		return err
 	}
-	generations, err := files.Since(serial)
+	kept, err := files.Kept()
 	if err != nil {
 		return err
 	}
-	if len(generations) == 0 {
+	at := slices.IndexFunc(kept, func(g *state.Generation) bool { return pki.Serial(g.Leaf()) == serial })
+	if at < 0 {
 		return fmt.Errorf("no certificate with the serial %q is kept", serial)
 	}
-	if reason != pki.KeyCompromise {
-		generations = generations[:1]
+	generations := kept[at : at+1]
+	if reason == pki.KeyCompromise {
+		generations = slices.Concat(kept[at:], slices.DeleteFunc(slices.Clone(kept[:at]), func(g *state.Generation) bool {
+			return !pki.SameKey(g.Leaf().PublicKey, kept[at].Leaf().PublicKey) || i.Now().After(g.Leaf().NotAfter)
+		}))
 	}
+	var errs []error
 	for _, g := range generations {
 		if err := i.revoke(ctx, g, reason); err != nil {
-			return err
+			errs = append(errs, err)
+			continue
 		}
 		i.log.Info("revoked the certificate", "certificate", name, "serial", pki.Serial(g.Leaf()))
 		if err := files.MarkRevoked(g, reason == pki.KeyCompromise); err != nil {
-			return fmt.Errorf("revoked, but could not record it: %w", err)
+			errs = append(errs, fmt.Errorf("revoked, but could not record it: %w", err))
 		}
 	}
-	return nil
+	return errors.Join(errs...)
 }
 
 func (i *Issuer) revoke(ctx context.Context, g *state.Generation, reason int) error {
@@ -58,7 +67,8 @@ func (i *Issuer) revoke(ctx context.Context, g *state.Generation, reason int) er
 			signers = []ca.Signer{account, signers[0]}
 		}
 	}
-	for _, s := range signers {
+	err = errors.New("neither its key nor the account's can be read")
+	for _, s := range slices.DeleteFunc(signers, func(s ca.Signer) bool { return s.Key == nil }) {
 		if err = client.Revoke(ctx, s, g.Leaf(), reason); !refusedByCA(err) || isProblem(err, "badRevocationReason") {
 			break
 		}

@@ -196,33 +196,6 @@ func (c *Certificate) Switch(g *Generation) error {
 	return nil
 }
 
-// Since returns the kept generations from the one with this serial on, oldest first, or none if it is not kept.
-func (c *Certificate) Since(serial string) (found []*Generation, err error) {
-	numbers, err := c.generations()
-	for _, n := range numbers {
-		if g, err := readGeneration(c.generationDir(n), ""); err == nil && (found != nil || pki.Serial(g.Leaf()) == serial) {
-			found = append(found, g)
-		}
-	}
-	return found, err
-}
-
-// LastKey returns the key of the latest generation that has a readable one, whatever else is damaged.
-// It is nil if there is none, or if that key or a later generation has been revoked.
-func (c *Certificate) LastKey() (last crypto.Signer) {
-	numbers, _ := c.generations()
-	var revoked []crypto.Signer
-	for _, n := range numbers {
-		key, _ := readKey(filepath.Join(c.generationDir(n), "privkey.pem"), "")
-		if _, err := os.Lstat(filepath.Join(c.generationDir(n), "revoked")); !errors.Is(err, fs.ErrNotExist) {
-			last, revoked = nil, append(revoked, key)
-		} else if key != nil && !slices.ContainsFunc(revoked, func(k crypto.Signer) bool { return k != nil && pki.SameKey(k.Public(), key.Public()) }) {
-			last = key
-		}
-	}
-	return last
-}
-
 // MarkRevoked records that g is revoked, in an empty file that fits on a full disk, and withdraws its staple.
 // After a key compromise it also drops the next key, which may have been lost with the other.
 func (c *Certificate) MarkRevoked(g *Generation, compromised bool) error {

@@ -45,13 +45,13 @@ func (a *Agent) Revoke(ctx context.Context, name, serial, reason string) error {
 	defer k.poke()
 	return k.exclusively(ctx, func(ctx context.Context) error {
 		err := a.issuer.Revoke(ctx, name, serial, code)
-		if k.followLive(); err != nil || k.live == nil || !k.live.Revoked {
+		if k.followLive(); k.live == nil && err != nil || k.live != nil && !k.live.Revoked {
 			return err
 		}
-		if err := k.renew(ctx); err != nil {
-			return fmt.Errorf("revoked, but its replacement is not in place: %w", err)
+		if failed := k.renew(ctx); failed != nil {
+			return errors.Join(err, fmt.Errorf("revoked, but its replacement is not in place: %w", failed))
 		}
-		return nil
+		return err
 	})
 }
 

@@ -216,3 +216,44 @@ func TestDamageAfterAFailedDeploymentMakesNoBusyLoop(t *testing.T) {
 		})
 	}
 }
+
+func TestRetiredKeyIsNotBroughtBack(t *testing.T) {
+	withOne(t, func(t *testing.T, s *simulation) {
+		retired := s.status().KeyDigest
+		h.Check(t, s.agent.Renew(t.Context(), only))
+		s.restart(func(c *agent.Certificate) {
+			c.KeyPolicy = acme.ReuseKey
+			h.Write(t, s.path("live/"+only+"/privkey.pem"), "")
+		})
+		h.Check(t, s.agent.Renew(t.Context(), only))
+		h.Equal(t, "the retired key is live", s.status().KeyDigest == retired, false)
+	})
+}
+
+func TestKeyRevokedWhileItsFilesAreDamagedIsNotReused(t *testing.T) {
+	withOne(t, func(t *testing.T, s *simulation) {
+		s.restart(func(c *agent.Certificate) { c.KeyPolicy = acme.ReuseKey })
+		key := s.status().KeyDigest
+		h.Write(t, s.path("live/"+only+"/fullchain.pem"), "")
+		s.ca.change(s.ca.revokeAll)
+		time.Sleep(3 * day)
+		h.Check(t, s.agent.Renew(t.Context(), only))
+		h.Equal(t, "the revoked key is live", s.status().KeyDigest == key, false)
+	})
+}
+
+func TestFixedDayAtOneCAMovesOnToTheNext(t *testing.T) {
+	withOne(t, func(t *testing.T, s *simulation) {
+		end := s.status().NotAfter
+		s.restart(func(*agent.Certificate) {
+			s.options.CAs = append(s.options.CAs, acme.CA{Directory: caBase + "/dir/second"})
+			s.ca.alter = func(_ *order, c *x509.Certificate) {
+				if len(s.ca.orders) == 2 {
+					c.NotAfter = end
+				}
+			}
+		})
+		time.Sleep(time.Until(end) - 9*day)
+		h.Equal(t, "CA", s.status().CA, caBase+"/dir/second")
+	})
+}

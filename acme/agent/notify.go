@@ -3,6 +3,7 @@ package agent
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"time"
@@ -83,7 +84,7 @@ func (n *notifier) send(ctx context.Context, a *Agent, l ledger, events []Event,
 	}
 }
 
-func (n *notifier) deliver(ctx context.Context, a *Agent, events []Event, told state.Deployment) error {
+func (n *notifier) deliver(ctx context.Context, a *Agent, events []Event, told state.Deployment) (errs error) {
 	for _, e := range events {
 		if told.Notified[string(e.Kind)] == e.key {
 			continue
@@ -93,11 +94,12 @@ func (n *notifier) deliver(ctx context.Context, a *Agent, events []Event, told s
 		err := a.o.Notify(ctx, e)
 		if cancel(); err != nil {
 			a.log.Warn("could not send an event; will try again", "event", e.Kind, "about", e.Name, "error", err)
-			return err
+			errs = errors.Join(errs, err)
+			continue
 		}
 		told.Notified[string(e.Kind)] = e.key
 	}
-	return nil
+	return errs
 }
 
 func today(now time.Time) string { return now.UTC().Format(time.DateOnly) }

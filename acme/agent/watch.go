@@ -207,6 +207,10 @@ func (k *keeper) followLive() {
 	k.staged.stop()
 	// The issuer reports damage. Servers may have read the files before it, so their staple stays fresh.
 	if k.live, k.staged = live, nil; err != nil {
+		if w := k.watched; w != nil && w.links != nil {
+			k.noteRevocation(&state.Generation{Dir: w.dir, Chain: []*x509.Certificate{w.pair.Leaf}})
+			k.served.Store(k.watched)
+		}
 		return
 	}
 	if !k.watched.is(live) {

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -54,7 +53,13 @@ func (f importFlags) run(w io.Writer, path, from string) error {
 	if err != nil {
 		return err
 	}
-	c, after, notes, err := f.extend(path, text.Decode(before), lineages)
+	c, err := device.Parse(path, text.Decode(before))
+	if err != nil {
+		return err
+	}
+	lineages, foreign := certbot.From(lineages, c.Agent.CAs)
+	skipped = append(skipped, foreign...)
+	c, after, notes, err := f.extend(path, c, text.Decode(before), lineages)
 	if err != nil {
 		return err
 	}
@@ -87,16 +92,13 @@ func (f importFlags) run(w io.Writer, path, from string) error {
 }
 
 // extend adds the sections that the configuration lacks, and checks the outcome.
-func (f importFlags) extend(path string, content []byte, lineages []certbot.Lineage) (c *device.Config, _ []byte, notes map[string][]string, err error) {
-	if c, err = device.Parse(path, content); err != nil {
-		return nil, nil, nil, err
-	}
+func (f importFlags) extend(path string, c *device.Config, content []byte, lineages []certbot.Lineage) (_ *device.Config, _ []byte, notes map[string][]string, err error) {
 	notes = map[string][]string{}
 	for _, l := range lineages {
 		if checkConfigured(c, l.Name) == nil {
 			continue
 		}
-		if !slices.ContainsFunc(c.Agent.CAs, func(ca acme.CA) bool { return ca.Directory == l.Directory }) {
+		if len(c.Agent.CAs) == 0 {
 			section, err := caSection(l.Directory, "", f.trust, true)
 			if err != nil {
 				return nil, nil, nil, err

@@ -47,6 +47,7 @@ type Command struct {
 	Certificate string `json:"certificate,omitempty"`
 	Serial      string `json:"serial,omitempty"`
 	Reason      string `json:"reason,omitempty"`
+	Meant       string `json:"meant,omitempty"` // what the sender's configuration says of the certificate; Do fills it in
 }
 
 type result struct {
@@ -74,6 +75,16 @@ func (c Command) run(ctx context.Context, a *agent.Agent) (*agent.Status, error)
 	return nil, fmt.Errorf("the running certloop does not know the command %q: restart it", c.Action)
 }
 
+// describe is empty for a certificate that is not configured.
+func describe(o agent.Options, name string) string {
+	for _, c := range o.Certificates {
+		if c.Name == name {
+			return fmt.Sprintln(c.Domains, c.KeyType, c.KeyPolicy, c.Profile, c.PreferredChain, c.MustStaple)
+		}
+	}
+	return ""
+}
+
 func socket(o agent.Options) (string, error) {
 	dir, err := state.Inspect(o.StateDir)
 	if err != nil {
@@ -93,11 +104,11 @@ func Serve(ctx context.Context, a *agent.Agent, o agent.Options) error {
 		return err
 	}
 	defer os.Remove(path)
-	conns.Serve(ctx, l, maxClients, func(conn net.Conn, trust func()) { serve(ctx, a, conn, trust) })
+	conns.Serve(ctx, l, maxClients, func(conn net.Conn, trust func()) { serve(ctx, a, o, conn, trust) })
 	return nil
 }
 
-func serve(ctx context.Context, a *agent.Agent, conn net.Conn, trust func()) {
+func serve(ctx context.Context, a *agent.Agent, o agent.Options, conn net.Conn, trust func()) {
 	var c Command
 	if conn.SetDeadline(time.Now().Add(messageTimeout)) != nil || json.NewDecoder(io.LimitReader(conn, maxCommand)).Decode(&c) != nil {
 		return
@@ -107,7 +118,9 @@ func serve(ctx context.Context, a *agent.Agent, conn net.Conn, trust func()) {
 	defer cancel()
 	var r result
 	var err error
-	if r.Status, err = c.run(ctx, a); err != nil {
+	if c.Meant != describe(o, c.Certificate) {
+		r.Error = fmt.Sprintf("the running certloop has another configuration of %q, so nothing was done\n  reload it first: systemctl reload certloop, or SIGHUP", c.Certificate)
+	} else if r.Status, err = c.run(ctx, a); err != nil {
 		r.Error = err.Error()
 	}
 	if conn.SetDeadline(time.Now().Add(messageTimeout)) == nil {
@@ -134,6 +147,7 @@ func Do(ctx context.Context, o agent.Options, c Command) error {
 			return err
 		}
 		if conn, err := unixsock.Dial(ctx, path); err == nil {
+			c.Meant = describe(o, c.Certificate)
 			_, err = ask(ctx, conn, c)
 			return err
 		}

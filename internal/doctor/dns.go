@@ -50,7 +50,7 @@ func Delegations(certificates []agent.Certificate, installation string, accounts
 }
 
 func (e *examination) checkDomains(ctx context.Context) {
-	var accounts, domains []string
+	var accounts []string
 	for _, ca := range e.cas {
 		if ca.Account != "" {
 			accounts = append(accounts, ca.Account)
@@ -59,14 +59,18 @@ func (e *examination) checkDomains(ctx context.Context) {
 	for _, d := range Delegations(e.Agent.Certificates, e.installation.Name, accounts...) {
 		e.checkCNAME(ctx, d)
 	}
+	var seen []string
 	for _, c := range e.Agent.Certificates {
-		if !c.NeedsService() || e.installation.Name != "" {
-			domains = append(domains, c.Domains...)
+		challenges := c.Challenges
+		if challenges == nil {
+			challenges = []string{acme.DNS01}
 		}
-	}
-	slices.Sort(domains)
-	for _, domain := range slices.Compact(domains) {
-		e.checkCAA(ctx, strings.Replace(domain, agent.InstallationName, e.installation.Name, 1))
+		for _, domain := range c.Domains {
+			if key := fmt.Sprint(domain, challenges); !slices.Contains(seen, key) && (!c.NeedsService() || e.installation.Name != "") {
+				seen = append(seen, key)
+				e.checkCAA(ctx, strings.Replace(domain, agent.InstallationName, e.installation.Name, 1), challenges)
+			}
+		}
 	}
 }
 
@@ -91,7 +95,7 @@ func (e *examination) checkCNAME(ctx context.Context, d Delegation) {
 }
 
 // checkCAA looks for the closest records up the tree, as the CA will (RFC 8659).
-func (e *examination) checkCAA(ctx context.Context, domain string) {
+func (e *examination) checkCAA(ctx context.Context, domain string, challenges []string) {
 	base, wildcard := strings.CutPrefix(domain, "*.")
 	var records []*dns.CAA
 	var err error
@@ -108,8 +112,8 @@ func (e *examination) checkCAA(ctx context.Context, domain string) {
 		}
 	}
 	for _, ca := range e.cas {
-		f := checkup.Finding{Check: "CAA for " + domain, Expected: "no CAA records, or ones that name " + cmp.Or(text.Line(strings.Join(ca.CAA, " or ")), "the CA"), Fix: advice.CAA(at, ca.CAA)}
-		if f.Found, f.OK = judgeCAA(records, wildcard, ca); err != nil {
+		f := checkup.Finding{Check: "CAA for " + domain, Expected: "no CAA records, or ones that name " + cmp.Or(text.Line(strings.Join(ca.CAA, " or ")), "the CA") + " and allow " + strings.Join(challenges, " or "), Fix: advice.CAA(at, ca.CAA)}
+		if f.Found, f.OK = judgeCAA(records, wildcard, ca, challenges); err != nil {
 			f.Fix = "make the zone's name servers answer: a CA refuses to issue when this look-up fails"
 		} else if len(records) > 0 {
 			f.Found += " at " + at
@@ -118,7 +122,7 @@ func (e *examination) checkCAA(ctx context.Context, domain string) {
 	}
 }
 
-func judgeCAA(records []*dns.CAA, wildcard bool, ca acme.About) (found string, ok bool) {
+func judgeCAA(records []*dns.CAA, wildcard bool, ca acme.About, challenges []string) (found string, ok bool) {
 	values := map[string][]string{}
 	for _, r := range records {
 		tag := strings.ToLower(r.Tag)
@@ -138,8 +142,11 @@ func judgeCAA(records []*dns.CAA, wildcard bool, ca acme.About) (found string, o
 		name, parameters, _ := strings.Cut(strings.ReplaceAll(value, " ", ""), ";")
 		named := slices.ContainsFunc(ca.CAA, func(id string) bool { return strings.EqualFold(id, name) })
 		otherAccount := strings.Contains(parameters, "accounturi=") && !slices.Contains(strings.Split(parameters, ";"), "accounturi="+ca.Account)
+		_, methods, limited := strings.Cut(parameters, "validationmethods=") // RFC 8657
+		methods, _, _ = strings.Cut(methods, ";")
+		otherMethod := limited && !slices.ContainsFunc(strings.Split(methods, ","), func(m string) bool { return slices.Contains(challenges, m) })
 		// A CA that does not say its name cannot be told from another.
-		ok = ok || !otherAccount && (named || len(ca.CAA) == 0 && name != "")
+		ok = ok || !otherAccount && !otherMethod && (named || len(ca.CAA) == 0 && name != "")
 	}
 	return fmt.Sprintf("%s %q", tag, values[tag]), ok
 }

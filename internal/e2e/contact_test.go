@@ -179,3 +179,16 @@ func TestDaemonAsAService(t *testing.T) {
 	}
 	w.expectIssued(2, 2)
 }
+
+func TestBrokenWebhookDoesNotSilenceTheCommand(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, lab.PebbleOptions{})
+	hook := httptest.NewServer(http.NotFoundHandler())
+	defer hook.Close()
+	heard := h.Write(t, w.path("heard"), "")
+	w.configure("[notify]", fmt.Sprintf("webhook = %q\ncommand = ['sh', '-c', 'echo $CERTLOOP_EVENT >> %s']", hook.URL, heard), `failing_after = "1ms"`,
+		certificate("web", ownNames, `reload = ["false"]`))
+	daemon := w.certloop("run")
+	h.Until(t, "a retry after the failure was told", func() bool { return strings.Count(daemon.Output(), "event=failing") >= 2 })
+	h.Equal(t, "what the command has heard", string(h.Read(t, heard)), "issued\nfailing\n")
+}

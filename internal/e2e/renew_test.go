@@ -302,3 +302,28 @@ func TestCertificateRevokedBeforeItGoesLive(t *testing.T) {
 	h.Equal(t, "tries", downloads.Load(), 2)
 	expectUnchanged(t, w.livePath("web", ""), before)
 }
+
+func TestCommandsWaitForTheDaemonToReload(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, lab.PebbleOptions{})
+	w.configure(certificate("web", ownNames))
+	w.certloop("run").AwaitOutput("installed the certificate")
+	w.configure(certificate("web", `"other.{installation}"`))
+	w.certloop("renew", "web").Expect(1, "reload it first")
+	w.configure(certificate("other", ownNames))
+	w.certloop("revoke", "web").Expect(1, "reload it first")
+	w.expectIssued(1, 1)
+}
+
+func TestKeyCompromiseTakesAllWithThatKeyDespiteDamage(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, lab.PebbleOptions{})
+	w.configure(certificate("web", ownNames, `key_policy = "reuse"`))
+	w.once(0)
+	first := w.live("web")
+	w.certloop("renew", "web").Expect(0)
+	second := w.live("web")
+	h.Write(t, w.livePath("web", "chain.pem"), "")
+	w.certloop("revoke", "web", "--reason", "keyCompromise", "--serial", pki.Serial(second)).Expect(0, "serial="+pki.Serial(first), "serial="+pki.Serial(second))
+	h.Equal(t, "the key is still live", pki.SameKey(w.live("web").PublicKey, first.PublicKey), false)
+}

@@ -108,7 +108,7 @@ func (c *Config) claim(t *config.Table, key, path string) {
 }
 
 func (c *Config) readNotify(t *config.Table) {
-	n := notify.Notifier{
+	n := &notify.Notifier{
 		Command: t.Program("command"), URL: config.Secret(t, "webhook", config.URL(true)), Roots: t.Roots("trust"),
 		Kinds: config.List(t, "events", config.OneOf(string(agent.EventIssued), string(agent.EventRevoked), string(agent.EventFailing), string(agent.EventExpiring))),
 	}
