@@ -85,7 +85,7 @@ func (c *Cache) seed(e *entry) error {
 		_ = c.restore(e, r.DER, r.origin) // one that has expired meanwhile is no news
 	}
 	c.mu.Lock()
-	e.seeded, e.unmirrored = true, behind
+	e.seeded, e.unmirrored = true, behind || e.revocation() != nil && m.Revoked == nil // a fetch may have ended meanwhile
 	c.mu.Unlock()
 	return nil
 }
