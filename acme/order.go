@@ -182,11 +182,13 @@ func (r *run) createOrder(ctx context.Context) (outcome, error) {
 	}
 	r.order = order
 	// The CA may hand back an order that it already had, further along than a new one.
+	if r.live != nil && r.live.Origin.Order == order.URL {
+		a.Placing = false
+		return outcome{}, refusal{errSame}
+	}
 	next, ok := r.resumeAt(order)
-	if spent := r.live != nil && r.live.Origin.Order == order.URL; spent || !ok {
-		if a.Placing = false; spent {
-			return outcome{}, refusal{errSame}
-		}
+	if !ok {
+		a.Placing = false
 		return outcome{}, refusal{fmt.Errorf("the new order is already %s", order.Status)}
 	}
 	if err := r.saveOrder(); err != nil {

@@ -59,15 +59,18 @@ func (e *examination) checkDomains(ctx context.Context) {
 	for _, d := range Delegations(e.Agent.Certificates, e.installation.Name, accounts...) {
 		e.checkCNAME(ctx, d)
 	}
-	var seen []string
+	seen := map[string]bool{}
 	for _, c := range e.Agent.Certificates {
+		if c.NeedsService() && e.installation.Name == "" {
+			continue
+		}
 		challenges := c.Challenges
 		if challenges == nil {
 			challenges = []string{acme.DNS01}
 		}
 		for _, domain := range c.Domains {
-			if key := fmt.Sprint(domain, challenges); !slices.Contains(seen, key) && (!c.NeedsService() || e.installation.Name != "") {
-				seen = append(seen, key)
+			if key := fmt.Sprint(domain, challenges); !seen[key] {
+				seen[key] = true
 				e.checkCAA(ctx, strings.Replace(domain, agent.InstallationName, e.installation.Name, 1), challenges)
 			}
 		}
