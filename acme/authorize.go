@@ -15,7 +15,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/certloop/certloop/acme/internal/ca"
-	"github.com/certloop/certloop/internal/advice"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/state"
 )
@@ -118,7 +117,7 @@ func (r *run) checkAuthorizations() error {
 		failure := fmt.Sprintf("the authorization for %s is %s: %s", p.Domain, p.Status, cmp.Or(p.Problem, "the CA gives no reason"))
 		var hint string
 		if strings.HasPrefix(p.Problem, "caa") {
-			hint = advice.CAA(p.Domain, r.client.Directory.CAA)
+			hint = dnsname.AdviseCAA(p.Domain, r.client.Directory.CAA)
 		} else if p.Problem != "" && p.token.Type != "" {
 			hint = r.req.Publisher.Advise(p.token)
 		}

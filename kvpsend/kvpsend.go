@@ -7,18 +7,18 @@ package kvpsend
 import (
 	"context"
 
-	"github.com/certloop/certloop/internal/feed"
+	"github.com/certloop/certloop/state/model"
 )
 
 type (
 	// Record is one DNS record of an installation.
-	Record = feed.Record
+	Record = model.Record
 	// Position is a point in the database's history.
-	Position = feed.Position
+	Position = model.Position
 	// Change adds or deletes a record.
-	Change = feed.Change
+	Change = model.Change
 	// Lease is a sender's note that it lets a name server answer.
-	Lease = feed.Lease
+	Lease = model.Lease
 )
 
 // Source is the database. Every read must see all that was committed before it began.

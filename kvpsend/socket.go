@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/internal/conns"
-	"github.com/certloop/certloop/internal/unixsock"
 	"github.com/certloop/certloop/internal/wait"
 )
 
@@ -107,7 +106,7 @@ func (c *Client) Sync(ctx context.Context) error {
 func (c *Client) Ready(ctx context.Context) error { return c.call(ctx, true) }
 
 func (c *Client) call(ctx context.Context, probe bool) error {
-	conn, err := unixsock.Dial(ctx, c.path)
+	conn, err := conns.DialUnix(ctx, c.path)
 	if err != nil {
 		return fmt.Errorf("kvpsend is down: %w", err)
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/certloop/certloop/internal/acmedns"
+	"github.com/certloop/certloop/restapi/acmedns"
 	"github.com/certloop/certloop/state/db"
 )
 

@@ -19,9 +19,9 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 // The defaults of Options.

@@ -17,9 +17,9 @@ import (
 
 	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/durable"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 const (

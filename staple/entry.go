@@ -12,9 +12,9 @@ import (
 	"slices"
 
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/web"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 // ErrNoResponder means that a certificate names no OCSP responder, which is normal.

@@ -16,9 +16,9 @@ import (
 
 	"golang.org/x/crypto/ocsp"
 
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/web"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/crypto/ocsp"
 
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 // SetIssuers names the CAs, besides those of added certificates, about which requests are passed on to the upstreams.

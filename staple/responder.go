@@ -9,10 +9,10 @@ import (
 
 	"golang.org/x/crypto/ocsp"
 
-	"github.com/certloop/certloop/internal/ocsphttp"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/staple/internal/ocsphttp"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 const (

@@ -18,8 +18,8 @@ import (
 	"golang.org/x/crypto/ocsp"
 
 	h "github.com/certloop/certloop/internal/harness"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/testpki"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 func (f *fixture) request(serial *big.Int, hash crypto.Hash) []byte {

@@ -15,9 +15,9 @@ import (
 	"golang.org/x/crypto/ocsp"
 
 	h "github.com/certloop/certloop/internal/harness"
-	"github.com/certloop/certloop/internal/ocsphttp"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/testpki"
+	"github.com/certloop/certloop/staple/internal/ocsphttp"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 // Responders that work from a CRL copy its thisUpdate, which can be older than their own certificate.

@@ -13,10 +13,10 @@ import (
 
 	"golang.org/x/crypto/ocsp"
 
-	"github.com/certloop/certloop/internal/ocsphttp"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/staple/internal/ocsphttp"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 // Everything in this file needs the cache's lock.

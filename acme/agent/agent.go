@@ -17,11 +17,11 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/acme"
-	"github.com/certloop/certloop/internal/staplefiles"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/staple"
 	"github.com/certloop/certloop/staple/crl"
 	"github.com/certloop/certloop/staple/revocation"
+	"github.com/certloop/certloop/staple/watch"
 	"github.com/certloop/certloop/state"
 )
 
@@ -37,7 +37,7 @@ type Agent struct {
 	staples    *staple.Cache
 	crls       *crl.Cache
 	storedCRLs *crl.Cache // for Status, which must not wait for a download
-	files      *staplefiles.Follower
+	files      *watch.Follower
 	keepers    []*keeper
 
 	staplesChanged chan struct{}
@@ -108,7 +108,7 @@ func (a *Agent) openCaches() {
 	staples.Dir, staples.ReadOnly, staples.Logger, staples.Now = a.dir.Cache("ocsp"), a.readOnly, a.log, a.now
 	staples.CheckDelegate = revocation.DelegateCheck(a.crls)
 	a.staples = staple.New(staples)
-	a.files = staplefiles.New(staplefiles.Options{
+	a.files = watch.New(watch.Options{
 		Sources: a.o.StapleSources, Cache: a.staples, Upstreams: staples.Upstreams, ReadOnly: a.readOnly, Logger: a.log,
 		OutputDir: a.dir.Staples(), IssuerDir: a.dir.Cache("issuers"), Skip: filepath.Dir(a.dir.Staples()),
 		OnChange: func() { wait.Poke(a.staplesChanged) },

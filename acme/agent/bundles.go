@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/certloop/certloop/internal/bundle"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/staple/bundle"
 	"github.com/certloop/certloop/state"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/certloop/certloop/internal/deploy"
+	"github.com/certloop/certloop/acme/deploy"
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"

@@ -13,12 +13,12 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/acme"
-	"github.com/certloop/certloop/internal/bundle"
-	"github.com/certloop/certloop/internal/command"
-	"github.com/certloop/certloop/internal/deploy"
-	"github.com/certloop/certloop/internal/staplefiles"
+	"github.com/certloop/certloop/acme/deploy"
+	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/staple"
+	"github.com/certloop/certloop/staple/bundle"
 	"github.com/certloop/certloop/staple/crl"
+	"github.com/certloop/certloop/staple/watch"
 	"github.com/certloop/certloop/state"
 )
 
@@ -51,15 +51,15 @@ type Options struct {
 
 type (
 	// Command is a program and its arguments, run without a shell: the fields Args, Dir and Timeout.
-	Command = command.Command
+	Command = hook.Command
 	// Target is a server that presents a certificate: a [[certificate.deploy]].
 	Target = deploy.Target
 	// Output is a file that a Target reads: a [[certificate.output]].
 	Output = deploy.Output
 	// StapleSources are the settings watch and issuers of [staple], and its Files.
-	StapleSources = staplefiles.Sources
+	StapleSources = watch.Sources
 	// StapleFile is a [[staple.certificate]].
-	StapleFile = staplefiles.File
+	StapleFile = watch.File
 	// Bundle is a [[crl.bundle]].
 	Bundle = bundle.Bundle
 	// BundleStatus is a Bundle at one moment.

@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"github.com/certloop/certloop/dnschallenge"
-	"github.com/certloop/certloop/internal/advice"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/state"
 )
@@ -47,5 +46,5 @@ func (p *servicePublisher) Advise(t state.Token) string {
 	if dnsname.Within(t.Domain, p.installation) {
 		return "the token service had the token live: ask its operator to check the zone's delegation"
 	}
-	return advice.Delegate(t.Name, p.installation)
+	return dnsname.AdviseCNAME(t.Name, p.installation)
 }

@@ -12,9 +12,9 @@ import (
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/internal/staplefiles"
 	"github.com/certloop/certloop/staple"
 	"github.com/certloop/certloop/staple/crl"
+	"github.com/certloop/certloop/staple/watch"
 	"github.com/certloop/certloop/state"
 )
 
@@ -108,7 +108,7 @@ func (a *Agent) Status(ctx context.Context) (Status, error) {
 	}
 	for _, e := range s.Staples {
 		// What the responder's clients ask about is their business, and the agent's own are judged above.
-		s.OK = s.OK && (e.State == staple.Good || e.State == staplefiles.NoResponder || e.Source == staple.SourceUpstream || e.Source == SourceAgent)
+		s.OK = s.OK && (e.State == staple.Good || e.State == watch.NoResponder || e.Source == staple.SourceUpstream || e.Source == SourceAgent)
 	}
 	for _, b := range a.o.Bundles {
 		look := b.Look(ctx, a.storedCRLs, a.dir, time.Time{}, now)

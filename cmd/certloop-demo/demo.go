@@ -14,9 +14,9 @@ import (
 	"unicode"
 
 	"github.com/certloop/certloop/acme/agent"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/tools/lab"
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/config/device"
-	"github.com/certloop/certloop/internal/lab"
 	"github.com/certloop/certloop/internal/pki"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/cli"
+	"github.com/certloop/certloop/cmd/internal/cli"
 )
 
 func main() {

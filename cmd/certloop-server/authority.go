@@ -13,11 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/config"
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/internal/revoked"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/staple/authority"
 )
@@ -72,7 +71,7 @@ func (a *app) revokeCommand() *cobra.Command {
 		Short: "Revoke a certificate, or put it on hold",
 		Args:  cobra.ExactArgs(1),
 		PreRunE: func(_ *cobra.Command, args []string) (err error) {
-			if r.Serial, err = revoked.ParseSerial(args[0]); err == nil {
+			if r.Serial, err = pki.ParseSerial(args[0]); err == nil {
 				r.Reason, err = pki.IssuerReason(reason)
 			}
 			if err == nil && r.InvalidAt.After(time.Now()) {
@@ -106,7 +105,7 @@ func (a *app) revokeCommand() *cobra.Command {
 }
 
 func release(c ca) error {
-	serial, err := revoked.ParseSerial(c.args[0])
+	serial, err := pki.ParseSerial(c.args[0])
 	if err != nil {
 		return config.Errorf("%s", err)
 	}
@@ -122,7 +121,7 @@ func importIndex(c ca) error {
 	if err != nil {
 		return err
 	}
-	list, err := revoked.ParseIndex(data)
+	list, err := authority.ParseIndex(data)
 	if err != nil {
 		return fmt.Errorf("nothing was imported: %s: %w", c.args[0], err)
 	}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/config"
+	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state/db"
 )

@@ -13,11 +13,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/config/service"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/server"
+	"github.com/certloop/certloop/cmd/internal/server/service"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/durable"
-	"github.com/certloop/certloop/internal/server"
 	"github.com/certloop/certloop/state/db"
 )
 

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/acmedns"
 	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/restapi/acmedns"
 	"github.com/certloop/certloop/state/db"
 )
 

@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/cli"
-	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/config/service"
-	"github.com/certloop/certloop/internal/server"
+	"github.com/certloop/certloop/cmd/internal/cli"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/server"
+	"github.com/certloop/certloop/cmd/internal/server/service"
 	"github.com/certloop/certloop/state/db"
 )
 

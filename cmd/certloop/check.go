@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"crypto"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -13,15 +12,13 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/crypto/ocsp"
 
+	"github.com/certloop/certloop/acme/deploy"
+	"github.com/certloop/certloop/cmd/internal/cli"
+	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/cli"
-	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
-	"github.com/certloop/certloop/internal/tlsprobe"
 	"github.com/certloop/certloop/staple"
 	"github.com/certloop/certloop/staple/crl"
 	"github.com/certloop/certloop/staple/revocation"
@@ -38,7 +35,7 @@ const (
 type checkFlags struct {
 	issuers, crls []string
 	at, signedAt  time.Time
-	server        tlsprobe.Target
+	server        deploy.Endpoint
 	timeout       time.Duration
 	maxCRL, cache string
 	asJSON        bool
@@ -170,16 +167,11 @@ func systemAnchor(q revocation.Query) []*x509.Certificate {
 }
 
 func judgeStaple(q revocation.Query, issuer *x509.Certificate) string {
-	a, err := ocspmsg.Verify(q.Staple, ocspmsg.NewCertID(crypto.SHA1, issuer, q.Cert.SerialNumber), issuer, time.Now())
-	switch {
-	case err != nil:
+	expires, err := staple.Verify(q.Staple, q.Cert, issuer, time.Now())
+	if err != nil {
 		return "not valid: " + err.Error()
-	case !time.Now().Before(a.Expires):
-		return "not valid: it expired at " + text.Time(a.Expires)
-	case a.Status == ocsp.Unknown:
-		return "not valid: " + staple.ErrUnknown.Error()
 	}
-	return "valid until " + text.Time(a.Expires)
+	return "valid until " + text.Time(expires)
 }
 
 func (f *checkFlags) print(w io.Writer, r checkResult) error {

@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/cli"
-	"github.com/certloop/certloop/internal/doctor"
+	"github.com/certloop/certloop/cmd/internal/cli"
+	"github.com/certloop/certloop/cmd/internal/device/doctor"
 )
 
 func (a *app) doctorCommand() *cobra.Command {

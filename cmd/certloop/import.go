@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/certbot"
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/certbot"
-	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/config/device"
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state"

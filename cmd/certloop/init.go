@@ -16,14 +16,14 @@ import (
 	"golang.org/x/term"
 
 	"github.com/certloop/certloop/acme/agent"
-	"github.com/certloop/certloop/internal/advice"
+	"github.com/certloop/certloop/acme/deploy"
+	"github.com/certloop/certloop/cmd/internal/cli"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/control"
+	"github.com/certloop/certloop/cmd/internal/device/doctor"
 	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/cli"
-	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/config/device"
-	"github.com/certloop/certloop/internal/control"
-	"github.com/certloop/certloop/internal/deploy"
-	"github.com/certloop/certloop/internal/doctor"
+	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/text"
 )
@@ -213,7 +213,7 @@ func printWelcome(w io.Writer, did string, c *device.Config, installation string
 		if n == 0 {
 			fmt.Fprintf(w, "\nCreate these DNS records, once:\n\n")
 		}
-		fmt.Fprintf(w, "  %s\n", advice.CNAME(d.Name, d.Target))
+		fmt.Fprintf(w, "  %s\n", dnsname.CNAME(d.Name, d.Target))
 	}
 	fmt.Fprintf(w, "\nThen check with certloop doctor, and start certloop run.\n")
 	var lines strings.Builder

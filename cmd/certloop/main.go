@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/internal/cli"
-	"github.com/certloop/certloop/internal/config/device"
-	"github.com/certloop/certloop/internal/publish"
+	"github.com/certloop/certloop/cmd/internal/cli"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/dnschallenge/publish"
 )
 
 func main() { os.Exit(cli.Main(newRoot())) }

@@ -12,7 +12,7 @@ import (
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/agent"
-	"github.com/certloop/certloop/internal/config/device"
+	"github.com/certloop/certloop/cmd/internal/device"
 )
 
 // chosen returns the named certificates, or all of them.

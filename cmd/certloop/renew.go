@@ -10,11 +10,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/certloop/certloop/acme/agent"
-	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/config/device"
-	"github.com/certloop/certloop/internal/control"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/control"
 	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/internal/revoked"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state"
 )
@@ -47,7 +46,7 @@ func (a *app) revokeCommand() *cobra.Command {
 		Args: cobra.ExactArgs(1),
 		PreRunE: func(*cobra.Command, []string) error {
 			if revoke.Serial != "" {
-				serial, err := revoked.ParseSerial(revoke.Serial)
+				serial, err := pki.ParseSerial(revoke.Serial)
 				if err != nil {
 					return err
 				}

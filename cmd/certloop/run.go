@@ -8,9 +8,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/certloop/certloop/acme/agent"
-	"github.com/certloop/certloop/internal/config"
-	"github.com/certloop/certloop/internal/config/device"
-	"github.com/certloop/certloop/internal/daemon"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/daemon"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/staple"
 )

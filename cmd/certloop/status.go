@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/certloop/certloop/acme/agent"
-	"github.com/certloop/certloop/internal/cli"
-	"github.com/certloop/certloop/internal/config/device"
-	"github.com/certloop/certloop/internal/control"
+	"github.com/certloop/certloop/cmd/internal/cli"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/control"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/staple"
 )

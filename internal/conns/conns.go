@@ -1,4 +1,4 @@
-// Package conns runs a handler for each connection of a listener, within a bound.
+// Package conns listens on TCP and Unix sockets, and runs a handler for each connection within a bound.
 package conns
 
 import (
@@ -19,8 +19,8 @@ func Listen(ctx context.Context, address string) (net.Listener, error) {
 	return (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, "tcp", address)
 }
 
-// Accepted yields l's connections until ctx ends, which closes l.
-func Accepted(ctx context.Context, l net.Listener) iter.Seq[net.Conn] {
+// accepted yields l's connections until ctx ends, which closes l.
+func accepted(ctx context.Context, l net.Listener) iter.Seq[net.Conn] {
 	return func(yield func(net.Conn) bool) {
 		defer context.AfterFunc(ctx, func() { _ = l.Close() })()
 		for {
@@ -45,7 +45,7 @@ func Serve(ctx context.Context, l net.Listener, limit int, handle func(conn net.
 	defer wg.Wait()
 	var mu sync.Mutex
 	probation := list.New()
-	for conn := range Accepted(ctx, l) {
+	for conn := range accepted(ctx, l) {
 		mu.Lock()
 		if probation.Len() >= limit {
 			if oldest, ok := probation.Remove(probation.Front()).(net.Conn); ok {

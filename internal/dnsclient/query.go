@@ -14,7 +14,6 @@ import (
 	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/certloop/certloop/internal/feed"
 	"github.com/certloop/certloop/internal/text"
 )
 
@@ -96,7 +95,7 @@ func Listed(addresses []string) (servers []Server) {
 }
 
 // Serves fails unless every server answers with every token, and names one that does not.
-func Serves(ctx context.Context, servers []Server, tokens []feed.Record) error {
+func Serves(ctx context.Context, servers []Server, tokens []Record) error {
 	byName := map[string][]string{}
 	for _, t := range tokens {
 		byName[t.Name] = append(byName[t.Name], t.Value)

@@ -11,8 +11,6 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
-
-	"github.com/certloop/certloop/internal/feed"
 )
 
 const (
@@ -31,9 +29,9 @@ type TSIG struct {
 
 // Update adds and deletes single records at a primary server (RFC 2136). Other values at the same names stay.
 // With nothing to do it sends an empty update, which tests the server and the key.
-func Update(ctx context.Context, server, zone string, key TSIG, add, remove []feed.Record) error {
+func Update(ctx context.Context, server, zone string, key TSIG, add, remove []Record) error {
 	type edit struct {
-		record feed.Record
+		record Record
 		apply  func(*dns.Msg, []dns.RR)
 	}
 	var edits []edit
@@ -77,7 +75,7 @@ func (k TSIG) send(ctx context.Context, server string, m *dns.Msg) error {
 	return err
 }
 
-func toRR(r feed.Record) dns.RR {
+func toRR(r Record) dns.RR {
 	h := dns.RR_Header{Name: dns.Fqdn(r.Name), Rrtype: dns.StringToType[r.Type], Class: dns.ClassINET, Ttl: addressTTL}
 	switch h.Rrtype {
 	case dns.TypeA:
@@ -88,3 +86,6 @@ func toRR(r feed.Record) dns.RR {
 	h.Rrtype, h.Ttl = dns.TypeTXT, tokenTTL
 	return &dns.TXT{Hdr: h, Txt: []string{r.Value}}
 }
+
+// Record is one DNS record. Name is normalized, and Type is "TXT", "A" or "AAAA".
+type Record struct{ Name, Type, Value string }

@@ -205,7 +205,7 @@ func (b *Binaries) Path(tb testing.TB, name string) string {
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), 15*time.Minute)
 		defer cancel()
-		args := slices.Concat([]string{"build", "-o", b.dir}, b.Flags, []string{"github.com/certloop/certloop/cmd/..."})
+		args := slices.Concat([]string{"build", "-o", b.dir}, b.Flags, []string{"github.com/certloop/certloop/cmd/certloop..."})
 		if output, err := exec.CommandContext(ctx, "go", args...).CombinedOutput(); err != nil {
 			b.err = fmt.Errorf("go build: %w\n%s", err, output)
 		}

@@ -1,7 +1,11 @@
 package testpki
 
 import (
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
 	"encoding/base64"
+	"math/big"
 	"net/http"
 	"strings"
 
@@ -25,4 +29,21 @@ func Responder(answer func(http.Header, *ocsp.Request) []byte) http.Handler {
 		}
 		_, _ = w.Write(response)
 	})
+}
+
+// Request encodes an OCSP request about one of issuer's serials. The nonce may be nil.
+func Request(issuer *x509.Certificate, serial *big.Int, nonce []byte) []byte {
+	der := Must(ocsp.CreateRequest(&x509.Certificate{SerialNumber: serial}, issuer, nil))
+	if nonce == nil {
+		return der
+	}
+	var request struct {
+		Signed struct {
+			List       asn1.RawValue
+			Extensions []pkix.Extension `asn1:"optional,explicit,tag:2"`
+		}
+	}
+	Must(asn1.Unmarshal(der, &request))
+	request.Signed.Extensions = []pkix.Extension{{Id: []int{1, 3, 6, 1, 5, 5, 7, 48, 1, 2}, Value: Must(asn1.Marshal(nonce))}}
+	return Must(asn1.Marshal(request))
 }

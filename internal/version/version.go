@@ -6,7 +6,7 @@ import (
 	"runtime/debug"
 )
 
-// release is set by the linker, in a build that internal/packaging is given a version for.
+// release is set by the linker, in a build that cmd/internal/tools/packaging is given a version for.
 var release string
 
 // String is the release's version, else the one that the Go tool derived from the repository, else "devel".

@@ -39,7 +39,7 @@ func serve(ctx context.Context, l net.Listener, limit int, secure *tls.Config, h
 	srv := &http.Server{
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		Handler:           h,
-		ConnState:         newCrowd(limit).note,
+		ConnState:         newConnLimiter(limit).note,
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       readTimeout,
 		WriteTimeout:      writeTimeout,

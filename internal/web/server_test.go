@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -25,7 +24,7 @@ const (
 	slowRequest  = "GET /slow HTTP/1.1\r\nHost: a\r\n\r\n"
 )
 
-// server is Serve or ServeBrief, with a limit of connections.
+// server is Serve, with a limit of connections.
 type server func(ctx context.Context, l net.Listener, limit int, handler http.Handler)
 
 func full(secure *tls.Config) server {
@@ -34,39 +33,13 @@ func full(secure *tls.Config) server {
 	}
 }
 
-func brief(ctx context.Context, l net.Listener, limit int, handler http.Handler) {
-	serveBrief(ctx, l, limit, handler, slog.New(slog.DiscardHandler))
-}
-
-// onBoth runs a test on fake time for each kind of server.
-func onBoth(t *testing.T, test func(*testing.T, server)) {
-	for name, s := range map[string]server{"full": full(nil), "brief": brief} {
-		t.Run(name, func(t *testing.T) { synctest.Test(t, func(t *testing.T) { test(t, s) }) })
-	}
-}
-
-// echo answers with the request's path and body, but for the paths that name something else to do.
+// echo answers with the request's path and body. At /slow it takes its time.
 func echo(w http.ResponseWriter, r *http.Request) {
-	var body []byte
-	if r.URL.Path != "/unread" {
-		body, _ = io.ReadAll(r.Body)
-	}
-	body = append([]byte(r.URL.Path), body...)
-	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
-	switch r.URL.Path {
-	case "/slow":
+	body, _ := io.ReadAll(r.Body)
+	if r.URL.Path == "/slow" {
 		_ = wait.For(r.Context(), 10*time.Second)
-	case "/panic":
-		panic("as asked")
-	case "/same":
-		w.WriteHeader(http.StatusNotModified)
-	case "/short":
-		body = body[:1]
-	case "/error":
-		http.Error(w, "no", http.StatusNotFound)
-		return
 	}
-	_, _ = w.Write(body)
+	_, _ = w.Write(append([]byte(r.URL.Path), body...))
 }
 
 func (s server) listen(t *testing.T, limit int) (l *h.Pipes, stop func()) {
@@ -94,8 +67,8 @@ func answered(t *testing.T, conn net.Conn) (last bool) {
 }
 
 func TestSlowClientsAreDropped(t *testing.T) {
-	onBoth(t, func(t *testing.T, s server) {
-		l, _ := s.listen(t, maxConnections)
+	synctest.Test(t, func(t *testing.T) {
+		l, _ := full(nil).listen(t, maxConnections)
 		long := strings.Repeat("x", 1000)
 		h.Equal(t, "silence", l.Tolerates("", ""), 5*time.Second)
 		h.Equal(t, "slow headers", l.Tolerates("GET / HTTP/1.1\r\nHost: ", long), 5*time.Second)
@@ -118,9 +91,9 @@ func TestSlowHandshakesAreDropped(t *testing.T) {
 }
 
 func TestSilentClientsShutNobodyOut(t *testing.T) {
-	onBoth(t, func(t *testing.T, s server) {
+	synctest.Test(t, func(t *testing.T) {
 		const limit = 8
-		l, _ := s.listen(t, limit)
+		l, _ := full(nil).listen(t, limit)
 		start, busy := time.Now(), send(l, slowRequest)
 		for range 3 * limit {
 			send(l, "GET")
@@ -133,8 +106,8 @@ func TestSilentClientsShutNobodyOut(t *testing.T) {
 }
 
 func TestStoppingLetsRequestsFinish(t *testing.T) {
-	onBoth(t, func(t *testing.T, s server) {
-		l, stop := s.listen(t, maxConnections)
+	synctest.Test(t, func(t *testing.T) {
+		l, stop := full(nil).listen(t, maxConnections)
 		start, idle, busy, deaf := time.Now(), send(l, plainRequest), send(l, slowRequest), send(l, plainRequest)
 		answered(t, idle)
 		synctest.Wait()

@@ -19,10 +19,10 @@ import (
 	"golang.org/x/crypto/ocsp"
 	"golang.org/x/time/rate"
 
-	"github.com/certloop/certloop/internal/ocsphttp"
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/staple/internal/ocsphttp"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 const (

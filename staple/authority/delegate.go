@@ -9,9 +9,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/certloop/certloop/internal/ocspmsg"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 // IssueDelegate certifies a key to sign OCSP responses for issuer, and nothing else. The certificate is marked

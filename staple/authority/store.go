@@ -11,18 +11,18 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/internal/revoked"
+	"github.com/certloop/certloop/state/model"
 )
 
 type (
 	// Revocation is one revoked certificate.
-	Revocation = revoked.Revocation
+	Revocation = model.Revocation
 	// Edition is a state of one issuer's revocations. Its number rises with every change.
-	Edition = revoked.Edition
+	Edition = model.Edition
 )
 
 // ErrNotOnHold is what Store.Release returns if there is no hold.
-var ErrNotOnHold = revoked.ErrNotOnHold
+var ErrNotOnHold = model.ErrNotOnHold
 
 // Store holds revocations by issuer, as IssuerID names it. A write that returns nil is durable,
 // and is seen by every read that starts later, in any process.

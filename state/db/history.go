@@ -6,18 +6,18 @@ import (
 	"errors"
 	"time"
 
-	"github.com/certloop/certloop/internal/feed"
+	"github.com/certloop/certloop/state/model"
 )
 
 type (
 	// Record is one DNS record of an installation.
-	Record = feed.Record
+	Record = model.Record
 	// Position is a point in the database's history.
-	Position = feed.Position
+	Position = model.Position
 	// Change adds or deletes a record.
-	Change = feed.Change
+	Change = model.Change
 	// Lease is a sender's note that it lets a name server answer.
-	Lease = feed.Lease
+	Lease = model.Lease
 )
 
 const (

@@ -10,14 +10,14 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/internal/revoked"
+	"github.com/certloop/certloop/state/model"
 )
 
 type (
 	// Revocation is one revoked certificate.
-	Revocation = revoked.Revocation
+	Revocation = model.Revocation
 	// Edition is a state of one issuer's revocations.
-	Edition = revoked.Edition
+	Edition = model.Edition
 )
 
 const (
@@ -103,7 +103,7 @@ func (v Revocations) Release(ctx context.Context, issuer string, serial *big.Int
 			return err
 		}
 		if n == 0 {
-			return verdict{revoked.ErrNotOnHold}
+			return verdict{model.ErrNotOnHold}
 		}
 		return b.advance(ctx, issuer)
 	})

@@ -1,0 +1,189 @@
+// Package deploy gets certificates to the servers that present them: files, a reload, and a look at the result.
+package deploy
+
+import (
+	"bytes"
+	"cmp"
+	"crypto"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"os/user"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"software.sslmate.com/src/go-pkcs12"
+
+	"github.com/certloop/certloop/internal/bounded"
+	"github.com/certloop/certloop/internal/durable"
+	"github.com/certloop/certloop/internal/pki"
+)
+
+// Content is what an output holds.
+type Content string
+
+// The contents. All but Staple and PKCS12 are PEM.
+const (
+	Key          Content = "key"
+	Leaf         Content = "leaf"
+	Chain        Content = "chain" // without the leaf
+	FullChain    Content = "fullchain"
+	Combined     Content = "combined" // the key, then the full chain
+	ChainMembers Content = "chain-members"
+	Staple       Content = "staple"
+	PKCS12       Content = "pkcs12"
+
+	nginxInclude Content = "nginx"
+)
+
+// Member stands for 1, 2 and so on in the path of ChainMembers.
+const Member = "{n}"
+
+const maxMembers = 16
+
+// Access is who may read a file.
+type Access struct {
+	Owner, Group string      // names or numbers; empty leaves them to the system
+	Mode         fs.FileMode // 0 means 0600 for a file with a key, and else 0644
+}
+
+// Output is a file to keep.
+type Output struct {
+	Content Content
+	Path    string
+	Access
+	Password string // of PKCS12
+	Legacy   bool   // PKCS12 with 3DES, for older Windows, macOS and Java
+}
+
+// Material is a certificate as it is to be served.
+type Material struct {
+	Key    crypto.Signer
+	Chain  []*x509.Certificate
+	Staple []byte // nil if there is none
+}
+
+// File is what should be at a path. Without Data, that is nothing.
+type File struct {
+	Path string
+	Data []byte
+	Access
+	staple bool // it changes with the staple
+}
+
+func (o Output) files(m Material) ([]File, error) {
+	f := File{Path: o.Path, Access: o.Access, staple: o.Content == Staple || o.Content == nginxInclude}
+	key, err := pki.EncodeKey(m.Key)
+	if err != nil {
+		return nil, err
+	}
+	if o.Content == Key || o.Content == Combined || o.Content == PKCS12 {
+		f.Mode = cmp.Or(f.Mode, 0o600)
+	}
+	switch o.Content {
+	case Key:
+		f.Data = key
+	case Leaf:
+		f.Data = pki.EncodeCertificates(m.Chain[0])
+	case Chain:
+		f.Data = pki.EncodeCertificates(m.Chain[1:]...)
+	case FullChain:
+		f.Data = pki.EncodeCertificates(m.Chain...)
+	case Combined:
+		f.Data = slices.Concat(key, pki.EncodeCertificates(m.Chain...))
+	case Staple:
+		f.Data = m.Staple
+	case nginxInclude:
+		f.Data = nginxLines(o.Path, m.Staple != nil)
+	case PKCS12:
+		f.Data, err = o.pkcs12(m, key)
+	case ChainMembers:
+		files := slices.Repeat([]File{f}, maxMembers)
+		for n := range files {
+			if files[n].Path = strings.ReplaceAll(o.Path, Member, strconv.Itoa(n+1)); n+1 < len(m.Chain) {
+				files[n].Data = pki.EncodeCertificates(m.Chain[n+1])
+			}
+		}
+		return files, nil
+	default:
+		err = fmt.Errorf("%s: unknown content %q", o.Path, o.Content)
+	}
+	return []File{f}, err
+}
+
+// pkcs12 draws its salts from the key, so that the same certificate gives the same bytes, and a change shows.
+func (o Output) pkcs12(m Material, key []byte) ([]byte, error) {
+	encoder := pkcs12.Modern2023
+	if o.Legacy {
+		encoder = pkcs12.LegacyDES
+	}
+	salts := rand.NewChaCha8(sha256.Sum256(slices.Concat(key, m.Chain[0].Raw, []byte(o.Password))))
+	return encoder.WithRand(salts).Encode(m.Key, m.Chain[0], m.Chain[1:], o.Password)
+}
+
+// IDs are a file's user and group as numbers. -1 leaves one to the system.
+type IDs struct{ UID, GID int }
+
+// IDs looks up the owner and the group.
+func (a Access) IDs() (*IDs, error) {
+	uid, err := lookUp(a.Owner, func(name string) (string, error) {
+		u, err := user.Lookup(name)
+		return cmp.Or(u, new(user.User)).Uid, err
+	})
+	gid, badGroup := lookUp(a.Group, func(name string) (string, error) {
+		g, err := user.LookupGroup(name)
+		return cmp.Or(g, new(user.Group)).Gid, err
+	})
+	return &IDs{UID: uid, GID: gid}, errors.Join(err, badGroup)
+}
+
+func lookUp(name string, find func(string) (string, error)) (int, error) {
+	if name == "" {
+		return -1, nil
+	}
+	if id, err := strconv.ParseUint(name, 10, 31); err == nil {
+		return int(id), nil
+	}
+	id, err := find(name)
+	if err != nil {
+		return -1, err
+	}
+	return strconv.Atoi(id)
+}
+
+// InPlace reports whether the disk has the file as it should be: content, owner and mode.
+func (f File) InPlace() bool {
+	info, err := os.Lstat(f.Path)
+	if f.Data == nil || err != nil {
+		return f.Data == nil && errors.Is(err, fs.ErrNotExist)
+	}
+	want, unknown := f.IDs()
+	uid, gid := durable.OwnerOf(info, nil)
+	if unknown != nil || info.Mode() != cmp.Or(f.Mode, 0o644) || want.UID >= 0 && uid != want.UID || want.GID >= 0 && gid != want.GID {
+		return false
+	}
+	data, _ := bounded.ReadFile(f.Path, int64(len(f.Data)))
+	return bytes.Equal(data, f.Data)
+}
+
+// Write puts the file in place. It has its owner and mode before it has its name.
+func (f File) Write() error {
+	if f.Data == nil {
+		return durable.Remove(f.Path)
+	}
+	owner, err := f.IDs()
+	if err == nil {
+		err = durable.MkdirAll(filepath.Dir(f.Path), 0o755)
+	}
+	if err != nil {
+		return fmt.Errorf("write %s: %w", f.Path, err)
+	}
+	durable.RemoveOldLeftovers(filepath.Dir(f.Path))
+	return durable.WriteOwned(f.Path, f.Data, cmp.Or(f.Mode, 0o644), (*durable.Owner)(owner))
+}

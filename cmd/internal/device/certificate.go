@@ -1,0 +1,81 @@
+package device
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/acme/agent"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/internal/dnsname"
+	"github.com/certloop/certloop/state"
+)
+
+func (c *Config) readCertificate(t *config.Table) agent.Certificate {
+	t.Require("name", `name = "mail"`)
+	cert := agent.Certificate{
+		Name:           config.Value(t, "name", certificateName),
+		Domains:        config.NonEmptyList(t, "domains", `domains = ["mail.example.org"]`, Domain),
+		KeyType:        config.Value(t, "key_type", keyType),
+		Profile:        config.Value(t, "profile", config.Text),
+		PreferredChain: config.Value(t, "preferred_chain", config.Text),
+		MustStaple:     t.Bool("must_staple"),
+	}
+	if len(cert.Domains) > acme.MaxDomains {
+		t.Fail("domains", "expected at most %d, got %d", acme.MaxDomains, len(cert.Domains))
+	}
+	if policy := config.Value(t, "key_policy", config.OneOf("new", "reuse", "ahead")); policy != "new" {
+		cert.KeyPolicy = acme.KeyPolicy(policy)
+	}
+	c.readChallenge(t, &cert)
+	// The certificate's own reload and outputs are a target without a name.
+	if own := c.readTarget(t, agent.Target{}); len(own.Outputs)+len(own.Reload.Args) > 0 || own.Verify.Address != "" {
+		cert.Deploy = append(cert.Deploy, own)
+	}
+	for n, section := range t.Tables("deploy") {
+		target := c.readDeploy(section, cert.Name)
+		if target.Name == "" || slices.ContainsFunc(cert.Deploy, func(other agent.Target) bool { return other.Name == target.Name }) {
+			target.Name = fmt.Sprintf("%s-%d", cmp.Or(target.Name, "deploy"), n+1)
+		}
+		cert.Deploy = append(cert.Deploy, target)
+	}
+	return cert
+}
+
+func certificateName(s string) (string, error) {
+	if err := state.CheckName(s); err != nil {
+		return "", fmt.Errorf("%q: %w", s, err)
+	}
+	return s, nil
+}
+
+func keyType(s string) (acme.KeyType, error) {
+	t := acme.KeyType(strings.ToLower(strings.TrimSpace(s)))
+	if err := t.Check(); err != nil {
+		return "", fmt.Errorf("%q: %w", s, err)
+	}
+	return t, nil
+}
+
+// Domain accepts a name for a certificate, which may end in {installation}, and normalizes it.
+func Domain(s string) (string, error) {
+	const sample = "id.zone"
+	prefix, own := strings.CutSuffix(strings.TrimSuffix(strings.ToLower(strings.TrimSpace(s)), "."), agent.InstallationName)
+	name := s
+	if own {
+		name = prefix + sample
+	}
+	if strings.ContainsAny(name, "{}") || own && prefix != "" && !strings.HasSuffix(prefix, ".") {
+		return "", fmt.Errorf(`%q: expected %s as the whole name or its end, as in "www.%[2]s"`, s, agent.InstallationName)
+	}
+	name, err := dnsname.Certifiable(name)
+	if err != nil {
+		return "", fmt.Errorf("%q: expected a domain name, but %w", s, err)
+	}
+	if own {
+		name = strings.TrimSuffix(name, sample) + agent.InstallationName
+	}
+	return name, nil
+}
