@@ -50,6 +50,9 @@ type Options struct {
 	// The cache itself asks the delegate's OCSP responder, if it names one.
 	CheckDelegate func(ctx context.Context, delegate, issuer *x509.Certificate) error
 
+	// ExtraRoots are trusted for HTTPS besides the system's, as a private CA's own server needs. A Transport overrides them.
+	ExtraRoots []*x509.CertPool
+
 	Transport http.RoundTripper // nil means one that honours the proxy environment variables
 	Logger    *slog.Logger      // nil discards
 	Now       func() time.Time  // nil means the system's clock
@@ -104,7 +107,7 @@ func New(o Options) *Cache {
 		o.Now = wait.Now
 	}
 	c := &Cache{
-		o: o, web: web.NewPublicClient(o.Timeout, maxResponse).Through(o.Transport), id: "certloop-" + rand.Text()[:12],
+		o: o, web: web.NewPublicClient(o.Timeout, maxResponse).AlsoTrust(o.ExtraRoots).Through(o.Transport), id: "certloop-" + rand.Text()[:12],
 		complaints: rate.Sometimes{Interval: time.Minute}, wake: make(chan struct{}, 1), issuers: map[ocspmsg.CertID]*issuer{},
 	}
 	c.ctx, c.stop = context.WithCancel(context.Background())

@@ -100,6 +100,7 @@ func (a *Agent) openCaches() {
 	if crls.Store == nil {
 		crls.Store = crl.FileStore{Dir: a.dir.Cache("crl"), MaxBytes: crls.MaxBytes}
 	}
+	crls.ExtraRoots = a.withCARoots(crls.ExtraRoots)
 	a.crls = crl.New(crls)
 	crls.Offline = true
 	a.storedCRLs = crl.New(crls)
@@ -107,6 +108,7 @@ func (a *Agent) openCaches() {
 	staples := a.o.Staples
 	staples.Dir, staples.ReadOnly, staples.Logger, staples.Now = a.dir.Cache("ocsp"), a.readOnly, a.log, a.now
 	staples.CheckDelegate = revocation.DelegateCheck(a.crls)
+	staples.ExtraRoots = a.withCARoots(staples.ExtraRoots)
 	a.staples = staple.New(staples)
 	a.files = watch.New(watch.Options{
 		Sources: a.o.StapleSources, Cache: a.staples, Upstreams: staples.Upstreams, ReadOnly: a.readOnly, Logger: a.log,

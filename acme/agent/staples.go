@@ -2,8 +2,10 @@ package agent
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/certloop/certloop/internal/wait"
@@ -70,4 +72,13 @@ func (a *Agent) tellOfStaples(ctx context.Context) error {
 	}
 	_ = a.dir.SetStaplesPending(false) // at worst it runs once more
 	return nil
+}
+
+// withCARoots adds the roots of the configured CAs: a private CA may serve its CRL or OCSP on its own HTTPS.
+func (a *Agent) withCARoots(roots []*x509.CertPool) []*x509.CertPool {
+	roots = slices.Clone(roots)
+	for _, ca := range a.o.CAs {
+		roots = append(roots, ca.Roots)
+	}
+	return roots
 }

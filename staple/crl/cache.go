@@ -44,6 +44,9 @@ type Options struct {
 	MaxBytes int64         // of all lists in memory, least recently used going first
 	MaxAge   time.Duration // after which the server is asked again, however long the list is valid; 0 means 6 hours
 
+	// ExtraRoots are trusted for HTTPS besides the system's, as a private CA's own server needs. A Transport overrides them.
+	ExtraRoots []*x509.CertPool
+
 	Transport http.RoundTripper // nil means one that honours the proxy environment variables
 	Logger    *slog.Logger      // nil discards
 	Now       func() time.Time  // nil means the system's clock
@@ -80,7 +83,7 @@ func New(o Options) *Cache {
 	if o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler)); o.Now == nil {
 		o.Now = wait.Now
 	}
-	return &Cache{o: o, web: web.NewPublicClient(o.Timeout, o.MaxSize).Through(o.Transport), wake: make(chan struct{}, 1), items: map[string]*item{}, watches: map[*watch]struct{}{}}
+	return &Cache{o: o, web: web.NewPublicClient(o.Timeout, o.MaxSize).AlsoTrust(o.ExtraRoots).Through(o.Transport), wake: make(chan struct{}, 1), items: map[string]*item{}, watches: map[*watch]struct{}{}}
 }
 
 // Close drops idle connections.
