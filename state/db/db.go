@@ -5,22 +5,14 @@ package db
 
 import (
 	"context"
-	"database/sql"
-	"embed"
 	"errors"
 	"fmt"
-	"io/fs"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/pressly/goose/v3"
-
 	"github.com/certloop/certloop/internal/wait"
 )
-
-//go:embed migrations
-var migrations embed.FS
 
 const (
 	openTimeout  = time.Minute
@@ -79,28 +71,5 @@ func (s *Store) Close() error {
 // Ping fails unless the database answers.
 func (s *Store) Ping(ctx context.Context) error {
 	_, err := head(ctx, s.read())
-	return err
-}
-
-func migrate(ctx context.Context, db *sql.DB, dialect goose.Dialect, folder string, opts ...goose.ProviderOption) error {
-	files, err := fs.Sub(migrations, "migrations/"+folder)
-	if err != nil {
-		return err
-	}
-	p, err := goose.NewProvider(dialect, db, files, append(opts, goose.WithDisableGlobalRegistry(true))...)
-	if err != nil {
-		return err
-	}
-	// A database without the table is new, and the error says nothing that Up would not.
-	var current int64
-	_ = db.QueryRowContext(ctx, `SELECT max(version_id) FROM goose_db_version`).Scan(&current)
-	sources := p.ListSources()
-	switch latest := sources[len(sources)-1].Version; {
-	case current > latest:
-		return fmt.Errorf("it has format %d, and this certloop-server reads up to format %d: use a newer one", current, latest)
-	case current == latest:
-		return nil
-	}
-	_, err = p.Up(ctx)
 	return err
 }

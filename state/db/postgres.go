@@ -7,8 +7,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/stdlib"
-	"github.com/pressly/goose/v3"
-	"github.com/pressly/goose/v3/lock"
 
 	"github.com/certloop/certloop/internal/wait"
 )
@@ -50,14 +48,7 @@ func (s *Store) openPostgres(ctx context.Context, location string) error {
 	}
 	s.postgres = location
 	s.reader, s.writer = newPool(stdlib.OpenDB(*config), postgresReaders), newPool(stdlib.OpenDB(*config), 2)
-	locker, err := lock.NewPostgresSessionLocker(lock.WithLockTimeout(1, 60))
-	if err != nil {
-		return err
-	}
-	if err := s.writer.db.PingContext(ctx); err != nil {
-		return err
-	}
-	return migrate(ctx, s.writer.db, goose.DialectPostgres, "postgres", goose.WithSessionLocker(locker))
+	return s.migrate(ctx, migrations)
 }
 
 // Watch calls changed when any process has changed a record, until ctx ends. It is a hint: notifications

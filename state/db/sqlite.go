@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
-	"github.com/pressly/goose/v3"
 	_ "modernc.org/sqlite" // the driver
 
 	"github.com/certloop/certloop/internal/durable"
@@ -43,7 +42,7 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 	if s.writer, err = sqlitePool(dsn+"&_pragma=synchronous(FULL)&_pragma=cache_size(-16000)&_txlock=immediate", 1); err != nil {
 		return err
 	}
-	if err := migrate(ctx, s.writer.db, goose.DialectSQLite3, "sqlite"); err != nil {
+	if err := s.migrate(ctx, migrations); err != nil {
 		return err
 	}
 	if _, err := s.writer.db.ExecContext(ctx, `PRAGMA journal_mode = WAL`); err != nil {

@@ -1,4 +1,3 @@
--- +goose Up
 -- Times are Unix milliseconds. Hashes are SHA-256.
 CREATE TABLE codes (
   id        TEXT PRIMARY KEY,
