@@ -153,7 +153,7 @@ func (k *packager) addManuals(ctx context.Context, m *manifest) error {
 // addService adds the unit, the samples and the maintainer scripts. Nothing under /etc or /var belongs to a package,
 // so dpkg never replaces or removes a configuration, a key or any state.
 func (k *packager) addService(m *manifest, samples []string) {
-	file := func(name string) string { return filepath.Join(k.source, "internal", "packaging", "files", name) }
+	file := func(name string) string { return filepath.Join(k.source, "cmd/internal/tools/packaging/files", name) }
 	m.add(file(m.Name+".service"), "/lib/systemd/system/"+m.Name+".service", 0o644)
 	for _, sample := range samples {
 		m.add(file(sample), "/usr/share/doc/"+m.Name+"/examples/"+sample, 0o644)
