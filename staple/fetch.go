@@ -54,6 +54,7 @@ type question struct {
 	via        string // the responders that the request has come through
 	delegate   bool
 	nonce      []byte // a client's
+	bareNonce  bool   // as in ocspmsg.Request
 }
 
 // start returns the variant's fetch, and begins one if none is under way. It needs the lock.
@@ -159,7 +160,7 @@ func refusalIn(err error) ocsp.ResponseStatus {
 }
 
 func (c *Cache) ask(q question, responder string) (*ocspmsg.Answer, origin, error) {
-	req := ocspmsg.Request{ID: q.entry.id(q.hash), Nonce: q.nonce}
+	req := ocspmsg.Request{ID: q.entry.id(q.hash), Nonce: q.nonce, BareNonce: q.bareNonce}
 	if c.o.Nonce && q.nonce == nil {
 		req.Nonce = make([]byte, nonceSize)
 		rand.Read(req.Nonce)

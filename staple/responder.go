@@ -138,7 +138,7 @@ func (c *Cache) relay(r *http.Request, req ocspmsg.Request) []byte {
 		return nil
 	}
 	c.onDemand++
-	v, q := e.want(req.ID.Hash), question{entry: e, hash: req.ID.Hash, responders: e.responders, via: via, nonce: req.Nonce}
+	v, q := e.want(req.ID.Hash), question{entry: e, hash: req.ID.Hash, responders: e.responders, via: via, nonce: req.Nonce, bareNonce: req.BareNonce}
 	c.mu.Unlock()
 	der, _ := c.askEach(q, v)
 	c.mu.Lock()

@@ -17,6 +17,9 @@ const maxNonce = 128 // RFC 9654
 type Request struct {
 	ID    CertID
 	Nonce []byte // optional
+	// BareNonce means that the nonce is not wrapped in an OCTET STRING of its own. A client compares
+	// the extension's bytes, so the response must have the nonce in the same form.
+	BareNonce bool
 }
 
 // Encode returns the request in DER.
@@ -27,7 +30,7 @@ func (r Request) Encode() []byte {
 			b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) { // requestList
 				b.AddASN1(asn1.SEQUENCE, r.ID.write)
 			})
-			writeNonce(b, 2, r.Nonce)
+			r.writeNonce(b, 2)
 		})
 	})
 	return b.BytesOrPanic()
@@ -55,7 +58,9 @@ func ParseRequest(der []byte) (r Request, err error) {
 	}
 	for _, e := range extensions {
 		if e.Id.String() == oidNonce {
-			if r.Nonce = nonceIn(e); len(r.Nonce) == 0 || len(r.Nonce) > maxNonce {
+			r.Nonce = nonceIn(e)
+			r.BareNonce = len(r.Nonce) == len(e.Value)
+			if len(r.Nonce) == 0 || len(r.Nonce) > maxNonce {
 				return r, errors.New("a nonce must have 1 to 128 bytes")
 			}
 		} else if e.Critical {
@@ -75,10 +80,17 @@ func nonceIn(e pkix.Extension) []byte {
 }
 
 // writeNonce writes the extensions under the explicit tag [n], if there is a nonce.
-func writeNonce(b *cryptobyte.Builder, n uint8, nonce []byte) {
-	if nonce != nil {
-		writeExtension(b, n, encasn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 48, 1, 2}, func(b *cryptobyte.Builder) { b.AddASN1OctetString(nonce) })
+func (r Request) writeNonce(b *cryptobyte.Builder, n uint8) {
+	if r.Nonce == nil {
+		return
 	}
+	writeExtension(b, n, encasn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 48, 1, 2}, func(b *cryptobyte.Builder) {
+		if r.BareNonce {
+			b.AddBytes(r.Nonce)
+		} else {
+			b.AddASN1OctetString(r.Nonce)
+		}
+	})
 }
 
 func writeExtension(b *cryptobyte.Builder, n uint8, id encasn1.ObjectIdentifier, value cryptobyte.BuilderContinuation) {

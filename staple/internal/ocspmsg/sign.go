@@ -22,14 +22,20 @@ type Signer struct {
 	embedded  []byte
 }
 
-// NewSigner signs with cert's key. A delegate's certificate goes along with each response.
-func NewSigner(cert *x509.Certificate, key crypto.Signer, delegate bool) (*Signer, error) {
+// NewSigner signs with cert's key. If embed is set, cert goes along with each response, as a delegate's must,
+// and after it any issuers.
+func NewSigner(cert *x509.Certificate, key crypto.Signer, embed bool, issuers ...*x509.Certificate) (*Signer, error) {
 	algorithm, err := pki.AlgorithmFor(cert.PublicKey)
-	s := &Signer{key: key, algorithm: algorithm, keyHash: []byte(sum(crypto.SHA1, pki.PublicKeyBits(cert.RawSubjectPublicKeyInfo)))}
-	if delegate {
-		s.embedded = cert.Raw
+	if err != nil {
+		return nil, err
 	}
-	return s, err
+	s := &Signer{key: key, algorithm: algorithm, keyHash: []byte(sum(crypto.SHA1, pki.PublicKeyBits(cert.RawSubjectPublicKeyInfo)))}
+	if embed {
+		for _, c := range append([]*x509.Certificate{cert}, issuers...) {
+			s.embedded = append(s.embedded, c.Raw...)
+		}
+	}
+	return s, nil
 }
 
 // Sign returns a response to req that says what a does. Its nonce is echoed in responseExtensions.
@@ -41,7 +47,7 @@ func (s *Signer) Sign(req Request, a *Answer) ([]byte, error) {
 		b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
 			b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) { writeSingle(b, req.ID, a) })
 		})
-		writeNonce(b, 1, req.Nonce)
+		req.writeNonce(b, 1)
 	})
 	signed, err := data.Bytes()
 	if err != nil {
@@ -78,7 +84,8 @@ func writeSingle(b *cryptobyte.Builder, id CertID, a *Answer) {
 	id.write(b)
 	if a.Status == ocsp.Revoked {
 		b.AddASN1(pki.Explicit(1), func(b *cryptobyte.Builder) {
-			if writeTime(b, a.RevokedAt); a.Reason != ocsp.Unspecified {
+			writeTime(b, a.RevokedAt)
+			if a.Reason != ocsp.Unspecified {
 				b.AddASN1(pki.Explicit(0), func(b *cryptobyte.Builder) { b.AddASN1Enum(int64(a.Reason)) })
 			}
 		})
