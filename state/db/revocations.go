@@ -38,7 +38,7 @@ const (
 		WHERE ` + graver + ` OR excluded.invalid_at <> 0 AND excluded.invalid_at < revocations.invalid_at`
 )
 
-// Revocations is the store of a signing responder: an authority.Store.
+// Revocations is the store of a signing responder: an authority.Store and an authority.Inventory.
 type Revocations struct{ s *Store }
 
 // Revocations returns the database's part that holds revocations.
@@ -47,16 +47,24 @@ func (s *Store) Revocations() Revocations { return Revocations{s} }
 func scanRevocation(rows *sql.Rows, r *Revocation) error {
 	var serial string
 	var at, invalidAt int64
-	if err := rows.Scan(&serial, &at, &r.Reason, &invalidAt, &r.Comment); err != nil {
+	err := rows.Scan(&serial, &at, &r.Reason, &invalidAt, &r.Comment)
+	if err != nil {
 		return err
 	}
-	if r.At = time.UnixMilli(at).UTC(); invalidAt != 0 {
+	r.At = time.UnixMilli(at).UTC()
+	if invalidAt != 0 {
 		r.InvalidAt = time.UnixMilli(invalidAt).UTC()
 	}
-	if r.Serial, _ = new(big.Int).SetString(serial, 16); r.Serial == nil {
-		return fmt.Errorf("the stored serial %q is not hexadecimal", serial)
+	r.Serial, err = parseStoredSerial(serial)
+	return err
+}
+
+func parseStoredSerial(s string) (*big.Int, error) {
+	serial, ok := new(big.Int).SetString(s, 16)
+	if !ok {
+		return nil, fmt.Errorf("the stored serial %q is not hexadecimal", s)
 	}
-	return nil
+	return serial, nil
 }
 
 func scanEdition(rows *sql.Rows, e *Edition) error {
@@ -84,9 +92,10 @@ func (v Revocations) Add(ctx context.Context, issuer string, revocations ...Revo
 				invalidAt = r.InvalidAt.UnixMilli()
 			}
 			n, err := b.exec(ctx, insertRevocation, issuer, r.Serial.Text(16), r.At.UnixMilli(), r.Reason, invalidAt, r.Comment)
-			if changed += int(n); err != nil {
+			if err != nil {
 				return 0, err
 			}
+			changed += int(n)
 		}
 		if changed > 0 {
 			err = b.advance(ctx, issuer)

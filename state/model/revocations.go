@@ -23,3 +23,12 @@ type Edition struct {
 	Number int64
 	Since  time.Time
 }
+
+// Issued is a certificate that a CA is known to have issued. It may be revoked.
+type Issued struct {
+	Serial      *big.Int
+	Name        string // its common name, or another name if it has none
+	Subject     string // as index.txt writes it: /O=Example/CN=abe
+	Expires     time.Time
+	HeldByIndex bool // index.txt has it on hold, so the hold ends when the file says so
+}
