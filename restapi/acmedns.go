@@ -1,8 +1,10 @@
 package restapi
 
 import (
+	"bytes"
 	"crypto/rand"
 	"encoding/base64"
+	"encoding/json"
 	"log/slog"
 	"net/http"
 	"strings"
@@ -21,10 +23,12 @@ func badRequest(code string) *problem { return refuse(http.StatusBadRequest, cod
 func (a *api) register(r request) (reply, error) {
 	code := r.PathValue("code")
 	if code == "" && !a.OpenRegistration {
-		return reply{}, errNoRoute()
+		return reply{}, errNoRoute().because("registration needs an enrolment code in the URL, or open_registration", "")
 	}
 	var body struct{ AllowFrom []string }
-	if readJSON(r, &body) != nil {
+	// Without an allow list, clients send nothing, {} or, as lego does, null.
+	data, err := readBody(r)
+	if err != nil || len(data) > 0 && json.Unmarshal(data, &body) != nil {
 		return reply{}, badRequest("malformed_json_payload")
 	}
 	networks := []string{}
@@ -54,20 +58,32 @@ func (a *api) register(r request) (reply, error) {
 	}{i.Username, password, a.nameOf(i), i.ID, networks}), nil
 }
 
+// canonicalUsername accepts every spelling of a UUID, as acme-dns does: in braces, say, or without hyphens.
+func canonicalUsername(username string) string {
+	if id, err := uuid.Parse(username); err == nil {
+		return id.String()
+	}
+	return username
+}
+
 // update ignores a code in the path: clients keep the URL that they registered with long after it is used up.
 func (a *api) update(r request) (reply, error) {
-	i, err := a.byLogin(r, r.Header.Get("X-Api-User"), r.Header.Get("X-Api-Key"))
+	i, err := a.byLogin(r, canonicalUsername(r.Header.Get("X-Api-User")), r.Header.Get("X-Api-Key"))
 	if err != nil {
 		return reply{}, err
 	}
 	var body struct{ Subdomain, TXT string }
+	data, err := readBody(r)
+	if err == nil {
+		err = json.NewDecoder(bytes.NewReader(data)).Decode(&body) // acme-dns ignores what follows the object
+	}
 	switch {
-	case readJSON(r, &body) != nil:
-		return reply{}, unauthorized("acme-dns answers bad JSON so")
+	case err != nil:
+		return reply{}, unauthorized("acme-dns answers bad JSON so").because("the body is not a JSON object", i.ID)
 	case body.Subdomain != "" && !acmedns.IsSubdomain(body.Subdomain):
 		return reply{}, badRequest("bad_subdomain")
 	case !strings.EqualFold(body.Subdomain, i.ID):
-		return reply{}, unauthorized("the subdomain is somebody else's")
+		return reply{}, unauthorized("the subdomain is somebody else's").because("the subdomain is not this account's", i.ID)
 	case !is256Bits(body.TXT):
 		return reply{}, badRequest("bad_txt")
 	}

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/netip"
+	"path"
 	"strings"
 	"time"
 
@@ -39,9 +40,16 @@ type Options struct {
 	PublishTimeout time.Duration
 
 	OpenRegistration bool           // acme-dns clients may register without an enrolment code
-	TrustedProxies   []netip.Prefix // whose X-Forwarded-For counts
+	TrustedProxies   []netip.Prefix // whose AddressHeader counts
+
+	// AddressHeader is where trusted proxies put the client's address. Empty means X-Forwarded-For.
+	AddressHeader string
+	// CORSOrigins are the origins whose pages may use the acme-dns routes. One * in an origin stands for any text.
+	CORSOrigins []string
 
 	AddressLimit, InstallationLimit RateLimit
+	// ProxiedRequestLimit is how many requests one client behind a trusted proxy may have under way. 0 is off.
+	ProxiedRequestLimit int
 
 	Logger  *slog.Logger                                       // nil discards
 	Observe func(route string, status int, took time.Duration) // called after each request; optional
@@ -50,14 +58,17 @@ type Options struct {
 type api struct {
 	Options
 	byAddress, byInstallation *limiter
+	proxied                   *concurrencyLimiter
+	refusals                  *refusalLog
 	bcrypt                    bcryptGate
 }
 
 // request is an HTTP request and what is known of its sender.
 type request struct {
 	*http.Request
-	from   netip.Addr
-	direct bool // from loopback, and not passed on by a proxy
+	from    netip.Addr
+	direct  bool // from loopback, and not passed on by a proxy
+	proxied bool // a trusted proxy has named the sender
 }
 
 // reply is a successful response. Its body is JSON, or nil.
@@ -69,7 +80,7 @@ type reply struct {
 type route struct {
 	pattern string
 	handle  func(request) (reply, error)
-	acmeDNS bool // its errors take acme-dns's form
+	acmeDNS bool // its errors take acme-dns's form, and it has CORS
 }
 
 func (a *api) routes() []route {
@@ -95,23 +106,56 @@ func (a *api) routes() []route {
 
 // New returns the API's handler.
 func New(o Options) http.Handler {
-	a := &api{o, newLimiter(o.AddressLimit), newLimiter(o.InstallationLimit), bcryptGate{turn: wait.NewMutex()}}
-	a.TokenLifetime, a.PublishTimeout = cmp.Or(o.TokenLifetime, DefaultTokenLifetime), cmp.Or(o.PublishTimeout, DefaultPublishTimeout)
-	if a.Logger == nil {
-		a.Logger = slog.New(slog.DiscardHandler)
+	o.TokenLifetime = cmp.Or(o.TokenLifetime, DefaultTokenLifetime)
+	o.PublishTimeout = cmp.Or(o.PublishTimeout, DefaultPublishTimeout)
+	o.AddressHeader = cmp.Or(o.AddressHeader, "X-Forwarded-For")
+	o.Logger = cmp.Or(o.Logger, slog.New(slog.DiscardHandler))
+	a := &api{
+		Options:        o,
+		byAddress:      newLimiter(o.AddressLimit),
+		byInstallation: newLimiter(o.InstallationLimit),
+		proxied:        newConcurrencyLimiter(o.ProxiedRequestLimit),
+		refusals:       newRefusalLog(o.Logger),
+		bcrypt:         bcryptGate{turn: wait.NewMutex()},
 	}
 	mux := http.NewServeMux()
 	for _, rt := range a.routes() {
-		method, path, _ := strings.Cut(rt.pattern, " ")
+		_, path, _ := strings.Cut(rt.pattern, " ")
 		mux.Handle(rt.pattern, a.serve(rt))
-		mux.Handle(path, a.serve(route{"other", func(request) (reply, error) {
-			p := refuse(http.StatusMethodNotAllowed, "this route takes "+method)
-			p.allow = method
-			return reply{}, p
-		}, rt.acmeDNS}))
+		mux.Handle(path, a.serve(otherMethods(rt)))
 	}
 	mux.Handle("/", a.serve(route{"other", func(request) (reply, error) { return reply{}, errNoRoute() }, false}))
-	return mux
+	return cleanPaths(mux)
+}
+
+// otherMethods answers at rt's path for the methods that rt does not take.
+func otherMethods(rt route) route {
+	method, _, _ := strings.Cut(rt.pattern, " ")
+	return route{"other", func(r request) (reply, error) {
+		if rt.acmeDNS && r.Method == http.MethodOptions {
+			return reply{status: http.StatusNoContent}, nil // a browser's preflight
+		}
+		p := refuse(http.StatusMethodNotAllowed, "this route takes "+method)
+		p.allow = method
+		return reply{}, p
+	}, rt.acmeDNS}
+}
+
+// cleanPaths serves /update/, //update and /Update as /update, which acme-dns also accepts.
+// It does not redirect: many clients would not follow, or would lose the body on the way.
+func cleanPaths(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		clean := path.Clean(cmp.Or(r.URL.Path, "/"))
+		folder, last := path.Split(clean)
+		if last = strings.ToLower(last); last == "register" || last == "update" || last == "health" {
+			clean = folder + last
+		}
+		if clean != r.URL.Path {
+			r = r.Clone(r.Context())
+			r.URL.Path, r.URL.RawPath = clean, ""
+		}
+		next.ServeHTTP(w, r)
+	})
 }
 
 func errNoRoute() *problem { return refuse(http.StatusNotFound, "there is no such route") }
@@ -122,17 +166,20 @@ func (a *api) serve(rt route) http.Handler {
 		ctx, cancel := context.WithTimeout(raw.Context(), a.PublishTimeout)
 		defer cancel()
 		r := a.identify(raw.WithContext(ctx))
-		var out reply
-		err := a.byAddress.admit(network(r.from), r, "address")
-		if err == nil {
-			out, err = rt.handle(r)
+		out, err := a.handleWithinLimits(rt, r)
+		if rt.acmeDNS {
+			a.allowOrigin(w.Header(), raw)
 		}
 		w.Header().Set("Cache-Control", "no-store")
 		if out.body != nil {
 			w.Header().Set("Content-Type", "application/json")
 		}
 		if err != nil {
-			out = a.problemFor(r, err).reply(w.Header(), rt.acmeDNS)
+			p := a.problemFor(r, err)
+			if p.Status == http.StatusUnauthorized || p.reason != "" {
+				a.refusals.add(r, p)
+			}
+			out = p.reply(w.Header(), rt.acmeDNS)
 		}
 		w.WriteHeader(out.status)
 		_, _ = w.Write(out.body) // the client has gone
@@ -140,6 +187,21 @@ func (a *api) serve(rt route) http.Handler {
 			a.Observe(rt.pattern, out.status, time.Since(start))
 		}
 	})
+}
+
+func (a *api) handleWithinLimits(rt route, r request) (reply, error) {
+	client := network(r.from)
+	if err := a.byAddress.admit(client, r, "address"); err != nil {
+		return reply{}, err
+	}
+	// A proxy's connections are not limited, so its clients' requests are.
+	if r.proxied {
+		if !a.proxied.enter(client) {
+			return reply{}, refuse(http.StatusTooManyRequests, "too many requests at once from this address").retryIn(time.Second)
+		}
+		defer a.proxied.leave(client)
+	}
+	return rt.handle(r)
 }
 
 // audit logs a change. It never has the path, which can hold an enrolment code.

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/crypto/bcrypt"
 
+	"github.com/certloop/certloop/internal/ipnet"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state/db"
@@ -29,29 +30,27 @@ func isBase64URL(s string, length int) bool { return len(s) == length && text.Is
 // is256Bits reports whether s has the form of a secret or a token.
 func is256Bits(s string) bool { return isBase64URL(s, 43) }
 
-// identify finds the client's address: the last one in X-Forwarded-For that a trusted proxy vouches for.
-func (a *api) identify(r *http.Request) request {
-	peer, _ := netip.ParseAddrPort(r.RemoteAddr)
-	from, forwarded := peer.Addr().Unmap().WithZone(""), r.Header.Values("X-Forwarded-For")
-	direct := from.IsLoopback() && len(forwarded) == 0
+// identify finds the client's address: the last one in the address header that a trusted proxy vouches for.
+func (a *api) identify(raw *http.Request) request {
+	peer, _ := netip.ParseAddrPort(raw.RemoteAddr)
+	r := request{Request: raw, from: peer.Addr().Unmap().WithZone("")}
+	forwarded := raw.Header.Values(a.AddressHeader)
 	if len(forwarded) == 0 {
-		return request{r, from, direct}
+		r.direct = r.from.IsLoopback()
+		return r
 	}
 	for _, hop := range slices.Backward(strings.Split(strings.Join(forwarded, ","), ",")) {
-		if !contains(a.TrustedProxies, from) {
+		if !ipnet.Contains(r.from, a.TrustedProxies...) {
 			break
 		}
 		// An entry that is no address gives the zero address, which no list allows.
 		hop = strings.TrimSpace(hop)
 		withPort, _ := netip.ParseAddrPort(hop)
 		plain, _ := netip.ParseAddr(hop)
-		from = cmp.Or(plain, withPort.Addr()).Unmap().WithZone("")
+		r.from = cmp.Or(plain, withPort.Addr()).Unmap().WithZone("")
+		r.proxied = true
 	}
-	return request{r, from, direct}
-}
-
-func contains(networks []netip.Prefix, address netip.Addr) bool {
-	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(address) })
+	return r
 }
 
 func bearer(r request) (string, error) {
@@ -80,37 +79,57 @@ func (a *api) bySecret(r request) (db.Installation, error) {
 
 // byLogin authenticates with an installation's id or acme-dns username, and its secret or password.
 func (a *api) byLogin(r request, login, password string) (db.Installation, error) {
+	// Whatever the reason, a client that has not shown the right password learns nothing about the account.
 	wrong := unauthorized("the user name or password is wrong")
-	if login = strings.ToLower(login); len(login) > 64 || !text.IsBase64URL(login) {
-		return db.Installation{}, wrong
+	login = strings.ToLower(login)
+	if len(login) > 64 || !text.IsBase64URL(login) {
+		return db.Installation{}, wrong.because("the user name is malformed", "")
 	}
 	i, err := a.Store.ByLogin(r.Context(), login)
-	// An id is public, so only the username, which is not, can make the server run bcrypt.
-	if err == nil && i.Bcrypt != "" && login == i.Username && isBase64URL(password, passwordLength) && allowed(r, i) && !i.Disabled {
-		i, err = a.upgradePassword(r, login, password)
-	}
-	if errors.Is(err, db.ErrNotFound) || err == nil && !i.HasSecret(password) {
-		return i, wrong
+	if errors.Is(err, db.ErrNotFound) {
+		return i, wrong.because("no account has this user name", "")
 	}
 	if err != nil {
 		return i, err
 	}
+	// An id is public, so only the username, which is not, can make the server run bcrypt.
+	if i.Bcrypt != "" && login == i.Username && isBase64URL(password, passwordLength) {
+		if reason := barred(r, i); reason != "" {
+			return i, wrong.because(reason, i.ID)
+		}
+		i, err = a.upgradePassword(r, login, password)
+		if err != nil && !errors.Is(err, db.ErrNotFound) {
+			return i, err
+		}
+	}
+	if !i.HasSecret(password) {
+		return i, wrong.because("the password is wrong", i.ID)
+	}
 	return i, a.admit(r, i)
 }
 
+// admit lets in an installation that has authenticated, unless it is barred or over its rate limit.
 func (a *api) admit(r request, i db.Installation) error {
-	switch {
-	case i.Disabled:
-		return db.ErrDisabled
-	case !allowed(r, i):
-		return unauthorized("this installation cannot be used from " + r.from.String())
+	if reason := barred(r, i); reason != "" {
+		return unauthorized(reason).because(reason, i.ID)
 	}
 	return a.byInstallation.admit(i.ID, r, "installation")
 }
 
+// barred says why the installation cannot be used even with the right secret, or returns "".
+func barred(r request, i db.Installation) string {
+	switch {
+	case i.Disabled:
+		return db.ErrDisabled.Error()
+	case !allowed(r, i):
+		return "this installation cannot be used from " + r.from.String()
+	}
+	return ""
+}
+
 func allowed(r request, i db.Installation) bool {
 	for network := range strings.FieldsSeq(i.AllowFrom) {
-		if p, err := netip.ParsePrefix(network); err == nil && p.Contains(r.from) {
+		if p, err := netip.ParsePrefix(network); err == nil && ipnet.Contains(r.from, p) {
 			return true
 		}
 	}

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/certloop/certloop/internal/ipnet"
 )
 
 const (
@@ -32,17 +34,16 @@ type limiter struct {
 func newLimiter(l RateLimit) *limiter { return &limiter{RateLimit: l} }
 
 // network is what an address is limited as: one IPv6 client has a whole /64.
-func network(address netip.Addr) string {
-	if address.Is6() {
-		return netip.PrefixFrom(address, 64).Masked().String()
-	}
-	return address.String()
-}
+func network(address netip.Addr) string { return ipnet.Client(address).String() }
 
 func (l *limiter) admit(key string, r request, what string) error {
-	if l.PerSecond == 0 || r.direct && !l.Loopback {
+	if l.PerSecond == 0 || r.direct && !l.Loopback || l.allow(key) {
 		return nil
 	}
+	return refuse(http.StatusTooManyRequests, "too many requests from this "+what).retryIn(time.Second)
+}
+
+func (l *limiter) allow(key string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Now()
@@ -53,8 +54,38 @@ func (l *limiter) admit(key string, r request, what string) error {
 	if bucket == nil {
 		bucket = rate.NewLimiter(rate.Limit(l.PerSecond), burstSeconds*l.PerSecond)
 	}
-	if l.young[key] = bucket; bucket.AllowN(now, 1) {
-		return nil
+	l.young[key] = bucket
+	return bucket.AllowN(now, 1)
+}
+
+// concurrencyLimiter counts the requests that each client has under way.
+type concurrencyLimiter struct {
+	limit int // 0 is off
+
+	mu       sync.Mutex
+	underWay map[string]int
+}
+
+func newConcurrencyLimiter(limit int) *concurrencyLimiter {
+	return &concurrencyLimiter{limit: limit, underWay: map[string]int{}}
+}
+
+// enter reports whether there is room for another request. If so, leave must follow.
+func (l *concurrencyLimiter) enter(client string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.limit > 0 && l.underWay[client] >= l.limit {
+		return false
 	}
-	return refuse(http.StatusTooManyRequests, "too many requests from this "+what).retryIn(time.Second)
+	l.underWay[client]++
+	return true
+}
+
+func (l *concurrencyLimiter) leave(client string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.underWay[client]--
+	if l.underWay[client] == 0 {
+		delete(l.underWay, client)
+	}
 }

@@ -27,6 +27,9 @@ type problem struct {
 	retryAfter time.Duration
 	allow      string
 	code       string // for acme-dns clients
+
+	// For the log of refusals. The client is not told.
+	reason, installation string
 }
 
 func (p *problem) Error() string { return p.Detail }
@@ -42,6 +45,12 @@ func (p *problem) retryIn(d time.Duration) *problem {
 
 func (p *problem) withCode(code string) *problem {
 	p.code = code
+	return p
+}
+
+// because has the refusal logged. The installation's id may be empty.
+func (p *problem) because(reason, installation string) *problem {
+	p.reason, p.installation = reason, installation
 	return p
 }
 
@@ -93,17 +102,23 @@ func jsonReply[T any](status int, body T) reply {
 	return reply{status, append(encoded, '\n')}
 }
 
-// readJSON reads a body that is one JSON object. An empty body leaves every field unset; unknown fields are ignored.
-func readJSON[T any](r request, into *T) error {
+// readBody returns the body without a byte order mark or the space around it.
+func readBody(r request) ([]byte, error) {
 	body, err := bounded.ReadAll(r.Body, maxBody)
 	if _, ok := errors.AsType[*bounded.TooLargeError](err); ok {
-		return refuse(http.StatusRequestEntityTooLarge, "the body is "+err.Error())
+		return nil, refuse(http.StatusRequestEntityTooLarge, "the body is "+err.Error())
 	}
 	if err != nil {
-		return refuse(http.StatusBadRequest, "the body did not arrive whole")
+		return nil, refuse(http.StatusBadRequest, "the body did not arrive whole")
 	}
-	if body = bytes.TrimSpace(text.Decode(body)); len(body) == 0 {
-		return nil
+	return bytes.TrimSpace(text.Decode(body)), nil
+}
+
+// readJSON reads a body that is one JSON object. An empty body leaves every field unset; unknown fields are ignored.
+func readJSON[T any](r request, into *T) error {
+	body, err := readBody(r)
+	if err != nil || len(body) == 0 {
+		return err
 	}
 	err = json.Unmarshal(body, into)
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && e.Field != "" {

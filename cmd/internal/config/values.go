@@ -23,6 +23,7 @@ import (
 	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/internal/dnsclient"
 	"github.com/certloop/certloop/internal/dnsname"
+	"github.com/certloop/certloop/internal/ipnet"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/web"
@@ -167,7 +168,7 @@ func Network(s string) (netip.Prefix, error) {
 	if err != nil {
 		return p, fmt.Errorf(`%q: expected a network such as "10.0.0.0/8"`, s)
 	}
-	return p.Masked(), nil
+	return ipnet.Unmap(p).Masked(), nil
 }
 
 // ParseDuration reads a positive duration in Go's notation, which may start with days: "7d", "1d12h".
