@@ -14,6 +14,7 @@ import (
 
 	"github.com/miekg/dns"
 
+	"github.com/certloop/certloop/internal/conns"
 	"github.com/certloop/certloop/kvpsend"
 )
 
@@ -26,6 +27,9 @@ type Options struct {
 	RateLimit     int  // UDP responses a second to one source network; 0 is off
 	LimitLoopback bool // loopback sources are limited too
 
+	ConnectionLimit          int  // TCP connections from one address or IPv6 /64; 0 is off
+	LimitLoopbackConnections bool // those from loopback are limited too
+
 	Logger *slog.Logger // nil discards
 }
 
@@ -36,8 +40,9 @@ type Server struct {
 	limiter *limiter
 	log     *slog.Logger
 
-	udp []*net.UDPConn
-	tcp []*net.TCPListener
+	udp        []*net.UDPConn
+	tcp        []*net.TCPListener
+	tcpLimiter *conns.AddressLimiter
 
 	replies [dns.RcodeBadVers + 1]atomic.Uint64
 	limited atomic.Uint64
@@ -53,6 +58,7 @@ func Listen(o Options) (*Server, error) {
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
+	s.tcpLimiter = conns.NewAddressLimiter(conns.AddressLimit{Connections: o.ConnectionLimit, Loopback: o.LimitLoopbackConnections}, s.log)
 	for _, address := range o.Listen {
 		// A free TCP port may be taken on UDP.
 		err := s.bind(address)

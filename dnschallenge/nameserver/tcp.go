@@ -18,6 +18,10 @@ const (
 
 func (s *Server) serveTCP(ctx context.Context, l net.Listener) {
 	conns.Serve(ctx, l, maxTCPConnections, func(conn net.Conn, _ func()) {
+		if !s.tcpLimiter.Admit(conn) {
+			return
+		}
+		defer s.tcpLimiter.Forget(conn)
 		var q query
 		var prefix [2]byte
 		var out []byte
@@ -25,6 +29,7 @@ func (s *Server) serveTCP(ctx context.Context, l net.Listener) {
 			if _, err := io.ReadFull(conn, prefix[:]); err != nil || uint16At(prefix[:], 0) > maxTCPQuery {
 				return
 			}
+			s.tcpLimiter.Idle(conn)
 			packet := make([]byte, uint16At(prefix[:], 0))
 			if _, err := io.ReadFull(conn, packet); err != nil {
 				return

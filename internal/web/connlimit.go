@@ -7,23 +7,47 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+
+	"github.com/certloop/certloop/internal/conns"
 )
 
 // connLimiter tracks a server's connections. It keeps a place free, so that silent clients cannot shut anybody out.
 type connLimiter struct {
-	limit int
+	limit     int
+	byAddress *conns.AddressLimiter
 
 	mu   sync.Mutex
 	open map[net.Conn]uint64 // the turn at which it began to wait for a request; 0 while it has one
 	turn uint64
 }
 
-func newConnLimiter(limit int) *connLimiter {
-	return &connLimiter{limit: limit, open: map[net.Conn]uint64{}}
+func newConnLimiter(limit int, byAddress *conns.AddressLimiter) *connLimiter {
+	return &connLimiter{limit: limit, byAddress: byAddress, open: map[net.Conn]uint64{}}
 }
 
 // note is an http.Server's ConnState. A connection is active only once its headers have arrived whole.
 func (c *connLimiter) note(conn net.Conn, state http.ConnState) {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn() // this one is closed: TLS's farewell would block on a client that does not read
+	}
+	switch state {
+	case http.StateNew:
+		if !c.byAddress.Admit(conn) {
+			_ = conn.Close()
+			return
+		}
+	case http.StateActive:
+		c.byAddress.Busy(conn)
+	case http.StateIdle:
+		c.byAddress.Idle(conn)
+	case http.StateClosed, http.StateHijacked:
+		c.byAddress.Forget(conn)
+	}
+	c.count(conn, state)
+}
+
+// count applies the limit for all addresses together.
+func (c *connLimiter) count(conn net.Conn, state http.ConnState) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if _, known := c.open[conn]; !known && state != http.StateNew {
@@ -36,7 +60,8 @@ func (c *connLimiter) note(conn net.Conn, state http.ConnState) {
 		delete(c.open, conn)
 	case http.StateNew, http.StateIdle:
 		c.turn++
-		if c.open[conn] = c.turn; len(c.open) >= c.limit {
+		c.open[conn] = c.turn
+		if len(c.open) >= c.limit {
 			c.makeRoom(state == http.StateNew)
 		}
 	}
@@ -53,9 +78,6 @@ func (c *connLimiter) makeRoom(spareLatest bool) {
 	slices.SortFunc(waiting, func(a, b net.Conn) int { return cmp.Compare(c.open[a], c.open[b]) })
 	for _, conn := range waiting[:min(len(waiting), c.limit/16+1)] {
 		delete(c.open, conn)
-		if secure, ok := conn.(*tls.Conn); ok {
-			conn = secure.NetConn() // TLS's farewell would block on a client that does not read
-		}
 		_ = conn.Close()
 	}
 }

@@ -10,7 +10,13 @@ import (
 	"time"
 
 	"golang.org/x/net/netutil"
+
+	"github.com/certloop/certloop/internal/conns"
 )
+
+// DefaultAddressConnections is how many connections one address may hold. It leaves room for a fleet behind NAT
+// whose long polls are all waiting.
+const DefaultAddressConnections = 1024
 
 const (
 	maxConnections = 16384
@@ -27,11 +33,17 @@ const (
 // Slow clients cannot hold it: headers, bodies, replies and idle connections all have deadlines,
 // and at the limit of connections, the one that has been without a request for longest makes room.
 func Serve(ctx context.Context, l net.Listener, secure *tls.Config, h http.Handler, log *slog.Logger) error {
-	return serve(ctx, l, maxConnections, secure, h, log)
+	return ServeLimited(ctx, l, conns.AddressLimit{Connections: DefaultAddressConnections}, secure, h, log)
 }
 
-func serve(ctx context.Context, l net.Listener, limit int, secure *tls.Config, h http.Handler, log *slog.Logger) error {
-	if l = netutil.LimitListener(l, limit); secure != nil {
+// ServeLimited is Serve with another limit of connections for one address.
+func ServeLimited(ctx context.Context, l net.Listener, limit conns.AddressLimit, secure *tls.Config, h http.Handler, log *slog.Logger) error {
+	return serve(ctx, l, newConnLimiter(maxConnections, conns.NewAddressLimiter(limit, log)), secure, h, log)
+}
+
+func serve(ctx context.Context, l net.Listener, limiter *connLimiter, secure *tls.Config, h http.Handler, log *slog.Logger) error {
+	l = netutil.LimitListener(l, limiter.limit)
+	if secure != nil {
 		l = tls.NewListener(l, secure)
 	}
 	requests, hurry := context.WithCancel(context.WithoutCancel(ctx))
@@ -39,7 +51,7 @@ func serve(ctx context.Context, l net.Listener, limit int, secure *tls.Config, h
 	srv := &http.Server{
 		BaseContext:       func(net.Listener) context.Context { return requests },
 		Handler:           h,
-		ConnState:         newConnLimiter(limit).note,
+		ConnState:         limiter.note,
 		ReadHeaderTimeout: headerTimeout,
 		ReadTimeout:       readTimeout,
 		WriteTimeout:      writeTimeout,

@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/certloop/certloop/internal/conns"
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/testpki"
 	"github.com/certloop/certloop/internal/wait"
@@ -29,7 +30,8 @@ type server func(ctx context.Context, l net.Listener, limit int, handler http.Ha
 
 func full(secure *tls.Config) server {
 	return func(ctx context.Context, l net.Listener, limit int, handler http.Handler) {
-		_ = serve(ctx, l, limit, secure, handler, slog.New(slog.DiscardHandler))
+		log := slog.New(slog.DiscardHandler)
+		_ = serve(ctx, l, newConnLimiter(limit, conns.NewAddressLimiter(conns.AddressLimit{}, log)), secure, handler, log)
 	}
 }
 

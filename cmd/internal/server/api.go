@@ -10,6 +10,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/certloop/certloop/internal/conns"
+	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/kvpsend"
 	"github.com/certloop/certloop/restapi"
 )
@@ -36,7 +38,7 @@ func (s *Server) startAPI(ctx context.Context) (err error) {
 	api.Observe = func(route string, status int, took time.Duration) {
 		requests.WithLabelValues(route, strconv.Itoa(status)).Observe(took.Seconds())
 	}
-	s.APIAddr, err = s.serveHTTP(ctx, "api", o.Listen, s.startTLS(api), restapi.New(api))
+	s.APIAddr, err = s.serveHTTP(ctx, "api", o.Listen, o.ConnectionLimit, s.startTLS(api), restapi.New(api))
 	return err
 }
 
@@ -72,6 +74,6 @@ func (s *Server) startMetrics(ctx context.Context) error {
 		}
 		_ = json.NewEncoder(w).Encode(h) // the client has gone
 	})
-	_, err := s.serveHTTP(ctx, "metrics", s.options.Metrics, nil, mux)
+	_, err := s.serveHTTP(ctx, "metrics", s.options.Metrics, conns.AddressLimit{Connections: web.DefaultAddressConnections}, nil, mux)
 	return err
 }

@@ -35,6 +35,6 @@ func (s *Server) startAuthority(ctx context.Context) error {
 			}
 		}
 	})
-	_, err = s.serveHTTP(ctx, "authority", s.options.Authority.Listen, nil, a)
+	_, err = s.serveHTTP(ctx, "authority", s.options.Authority.Listen, s.options.Authority.ConnectionLimit, nil, a)
 	return err
 }

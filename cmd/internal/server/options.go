@@ -5,6 +5,7 @@ import (
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/dnschallenge/nameserver"
+	"github.com/certloop/certloop/internal/conns"
 	"github.com/certloop/certloop/internal/dnsclient"
 	"github.com/certloop/certloop/kvpsend"
 	"github.com/certloop/certloop/restapi"
@@ -31,14 +32,16 @@ func (o *Options) NeedsDatabase() bool { return o.API != nil || o.Kvpsend != nil
 // Authority is the signing responder's role.
 type Authority struct {
 	authority.Options
-	Listen string
+	ConnectionLimit conns.AddressLimit
+	Listen          string
 }
 
 // API is the REST API's role.
 type API struct {
 	restapi.Options
-	Listen  string
-	Kvpsend string // the socket of a sender in another process
+	ConnectionLimit conns.AddressLimit
+	Listen          string
+	Kvpsend         string // the socket of a sender in another process
 
 	CertificateFile, KeyFile string
 	ACME                     *ACME

@@ -85,13 +85,13 @@ func (s *Server) listen(ctx context.Context, role, address string) (net.Listener
 	return l, nil
 }
 
-func (s *Server) serveHTTP(ctx context.Context, role, address string, secure *tls.Config, h http.Handler) (net.Addr, error) {
+func (s *Server) serveHTTP(ctx context.Context, role, address string, limit conns.AddressLimit, secure *tls.Config, h http.Handler) (net.Addr, error) {
 	l, err := s.listen(ctx, role, address)
 	if err != nil {
 		return nil, err
 	}
 	s.spawn(func(ctx context.Context) {
-		if err := web.Serve(ctx, l, secure, h, s.log); err != nil {
+		if err := web.ServeLimited(ctx, l, limit, secure, h, s.log); err != nil {
 			select {
 			case s.failed <- fmt.Errorf("%s: %w", role, err):
 			default:

@@ -18,6 +18,7 @@ import (
 	"github.com/certloop/certloop/dnschallenge/nameserver"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/kvpsend"
 	"github.com/certloop/certloop/restapi"
 	"github.com/certloop/certloop/state/db"
@@ -70,6 +71,7 @@ func (c *Config) read(t *config.Table) {
 	}
 	if section := t.Table("authority"); section != nil {
 		o.Authority = readAuthority(section)
+		o.Authority.ConnectionLimit = connectionLimit(section, web.DefaultAddressConnections)
 	}
 	o.Metrics = t.Metrics()
 	checkRoles(t, o)
@@ -95,7 +97,7 @@ func readAPI(t *config.Table) *server.API {
 	a := &server.API{Listen: t.Listen("127.0.0.1:8080"), Kvpsend: t.Path("kvpsend")}
 	a.OpenRegistration = t.Bool("open_registration")
 	a.TokenLifetime = t.Duration("token_lifetime", time.Second, 24*time.Hour)
-	a.TrustedProxies = config.List(t, "trusted_proxies", config.Network)
+	readClients(t, a)
 	a.AddressLimit = rateLimit(t, "address_rate_limit", 200)
 	a.InstallationLimit = rateLimit(t, "installation_rate_limit", 100)
 	a.CertificateFile, a.KeyFile = t.Path("tls_certificate"), t.Path("tls_key")
@@ -174,23 +176,20 @@ func readDNS(t *config.Table, zone string) *server.DNS {
 	}
 	d.Zone = nameserver.Zone{
 		Name:             zone,
-		Nameservers:      config.NonEmptyList(t, "nameservers", `nameservers = ["ns1.example.net"]`, config.Host),
+		Nameservers:      config.List(t, "nameservers", config.Host),
 		Hostmaster:       config.Value(t, "hostmaster", config.Email),
 		DefaultAddresses: config.List(t, "default_addresses", config.IP),
 		NamedRanges:      config.List(t, "named_ranges", config.Network),
-		Records: config.List(t, "records", func(s string) (string, error) {
-			if err := nameserver.CheckRecord(zone, s); err != nil && zone != "" {
-				return "", fmt.Errorf("%q: %w", s, err)
-			}
-			return s, nil
-		}),
 	}
+	readRecords(t, &d.Zone)
 	for _, ca := range config.List(t, "caa", config.Host) {
 		d.Zone.Records = append(d.Zone.Records, fmt.Sprintf("@ CAA 0 issue %q", ca))
 	}
 	if !t.Has("named_ranges") {
 		d.Zone.NamedRanges = nameserver.PrivateRanges()
 	}
+	connections := connectionLimit(t, defaultDNSConnections)
+	d.ConnectionLimit, d.LimitLoopbackConnections = connections.Connections, connections.Loopback
 	limit := rateLimit(t, "rate_limit", 500)
 	d.RateLimit, d.LimitLoopback = limit.PerSecond, limit.Loopback
 	d.SyncListen, d.Key = config.Value(t, "sync_listen", config.HostPort), readLinkKey(t)
