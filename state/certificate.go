@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"crypto"
 	"errors"
 	"fmt"
@@ -30,7 +31,7 @@ func isNameChar(r rune) bool {
 
 // Certificate returns the folder for name, which need not exist yet.
 func (d *Dir) Certificate(name string) (*Certificate, error) {
-	if err := CheckName(name); err != nil {
+	if err := cmp.Or(CheckName(name), d.checkSpelling(name)); err != nil {
 		return nil, fmt.Errorf("certificate name %q: %w", name, err)
 	}
 	return &Certificate{d, name}, nil
@@ -144,6 +145,11 @@ type Delivery struct {
 	Serial string `json:"serial,omitempty"` // empty while it must load everything again
 	Staple string `json:"staple,omitempty"` // a digest
 	Error  string `json:"error,omitempty"`  // why telling it about something later failed
+
+	Files   string `json:"files,omitempty"`   // a digest of its outputs as they were meant to be
+	Repairs int    `json:"repairs,omitempty"` // how often those were restored after a change by someone else
+	Altered string `json:"altered,omitempty"` // digests of the outputs that its reload command or file system has changed
+	Warning string `json:"warning,omitempty"` // tells a person about Altered or Repairs
 }
 
 func (d *Deployment) complete() bool { return d.Targets != nil && d.Notified != nil }

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/gofrs/flock"
 
@@ -37,6 +38,8 @@ var ErrLocked = errors.New("another certloop process is using the state director
 type Dir struct {
 	root string
 	lock *flock.Flock // nil when opened by Inspect
+
+	spellings sync.Map // of the certificates' names, by their lower case
 }
 
 // Open creates the directory if need be and locks it until Close or the end of the process.
@@ -50,7 +53,7 @@ func Open(path string) (*Dir, error) {
 	}
 	d.lock = flock.New(d.path("lock"), flock.SetPermissions(privateFile))
 	if locked, err := d.lock.TryLock(); err != nil {
-		return nil, fmt.Errorf("lock the state directory: %w", err)
+		return nil, lockError(d.root, err)
 	} else if !locked {
 		return nil, fmt.Errorf("%w: %s is locked", ErrLocked, d.lock.Path())
 	}

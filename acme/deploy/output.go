@@ -2,7 +2,6 @@
 package deploy
 
 import (
-	"bytes"
 	"cmp"
 	"crypto"
 	"crypto/sha256"
@@ -11,17 +10,13 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"os"
 	"os/user"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 
 	"software.sslmate.com/src/go-pkcs12"
 
-	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/pki"
 )
 
@@ -69,22 +64,22 @@ type Material struct {
 	Staple []byte // nil if there is none
 }
 
-// File is what should be at a path. Without Data, that is nothing.
-type File struct {
-	Path string
-	Data []byte
-	Access
-	staple bool // it changes with the staple
+// emptyFile is the output's file without its data.
+func (o Output) emptyFile() File {
+	f := File{Path: o.Path, Access: o.Access, staple: o.Content == Staple || o.Content == nginxInclude}
+	if o.Content == Key || o.Content == Combined || o.Content == PKCS12 {
+		f.Mode = cmp.Or(f.Mode, 0o600)
+	}
+	return f
 }
 
+func (o Output) memberPath(n int) string { return strings.ReplaceAll(o.Path, Member, strconv.Itoa(n)) }
+
 func (o Output) files(m Material) ([]File, error) {
-	f := File{Path: o.Path, Access: o.Access, staple: o.Content == Staple || o.Content == nginxInclude}
+	f := o.emptyFile()
 	key, err := pki.EncodeKey(m.Key)
 	if err != nil {
 		return nil, err
-	}
-	if o.Content == Key || o.Content == Combined || o.Content == PKCS12 {
-		f.Mode = cmp.Or(f.Mode, 0o600)
 	}
 	switch o.Content {
 	case Key:
@@ -106,7 +101,8 @@ func (o Output) files(m Material) ([]File, error) {
 	case ChainMembers:
 		files := slices.Repeat([]File{f}, maxMembers)
 		for n := range files {
-			if files[n].Path = strings.ReplaceAll(o.Path, Member, strconv.Itoa(n+1)); n+1 < len(m.Chain) {
+			files[n].Path = o.memberPath(n + 1)
+			if n+1 < len(m.Chain) {
 				files[n].Data = pki.EncodeCertificates(m.Chain[n+1])
 			}
 		}
@@ -155,35 +151,4 @@ func lookUp(name string, find func(string) (string, error)) (int, error) {
 		return -1, err
 	}
 	return strconv.Atoi(id)
-}
-
-// InPlace reports whether the disk has the file as it should be: content, owner and mode.
-func (f File) InPlace() bool {
-	info, err := os.Lstat(f.Path)
-	if f.Data == nil || err != nil {
-		return f.Data == nil && errors.Is(err, fs.ErrNotExist)
-	}
-	want, unknown := f.IDs()
-	uid, gid := durable.OwnerOf(info, nil)
-	if unknown != nil || info.Mode() != cmp.Or(f.Mode, 0o644) || want.UID >= 0 && uid != want.UID || want.GID >= 0 && gid != want.GID {
-		return false
-	}
-	data, _ := bounded.ReadFile(f.Path, int64(len(f.Data)))
-	return bytes.Equal(data, f.Data)
-}
-
-// Write puts the file in place. It has its owner and mode before it has its name.
-func (f File) Write() error {
-	if f.Data == nil {
-		return durable.Remove(f.Path)
-	}
-	owner, err := f.IDs()
-	if err == nil {
-		err = durable.MkdirAll(filepath.Dir(f.Path), 0o755)
-	}
-	if err != nil {
-		return fmt.Errorf("write %s: %w", f.Path, err)
-	}
-	durable.RemoveOldLeftovers(filepath.Dir(f.Path))
-	return durable.WriteOwned(f.Path, f.Data, cmp.Or(f.Mode, 0o644), (*durable.Owner)(owner))
 }

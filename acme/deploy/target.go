@@ -37,8 +37,12 @@ type Target struct {
 type Work struct {
 	target   Target
 	material Material
-	Files    []File // those that are not in place
-	Done     state.Delivery
+	last     state.Delivery
+	all      []File
+	altered  []File // those that the last delivery left otherwise than they should be
+
+	Files []File         // those to write or remove
+	Done  state.Delivery // what to store if nothing is pending; else see Finished
 
 	// Reload says that the server must be told. If StapleOnly, it has the certificate already.
 	Reload, StapleOnly bool
@@ -67,18 +71,22 @@ func (w Work) Describe() (steps []string) {
 // Plan compares the disk, and what the server was last told, with m.
 func (t Target) Plan(m Material, last state.Delivery) (Work, error) {
 	w := Work{target: t, material: m, Done: state.Delivery{Serial: pki.Serial(m.Chain[0])}}
+	var all []File
 	for _, o := range t.Outputs {
 		files, err := o.files(m)
 		if err != nil {
 			return w, err
 		}
-		w.Files = append(w.Files, slices.DeleteFunc(files, File.InPlace)...)
+		all = append(all, files...)
 	}
+	w.sortOut(all, last)
 	if t.ReloadOnStaple && m.Staple != nil {
 		w.Done.Staple = fmt.Sprintf("%.12x", sha256.Sum256(m.Staple))
 	}
 	w.StapleOnly = last.Serial == w.Done.Serial && !slices.ContainsFunc(w.Files, func(f File) bool { return !f.staple })
 	w.Reload = !w.StapleOnly || last.Staple != w.Done.Staple || t.ReloadOnStaple && len(w.Files) > 0
+	w.limitRepairs()
+	w.renewAltered()
 	// A file is removed only when none that is left names it.
 	slices.SortStableFunc(w.Files, func(a, b File) int { return min(len(b.Data), 1) - min(len(a.Data), 1) })
 	return w, nil
@@ -97,10 +105,8 @@ func (w Work) Unfinished() state.Delivery {
 
 // Do writes the files, tells the server, and looks at what it presents. env is for the reload command.
 func (w Work) Do(ctx context.Context, env []string) error {
-	for _, f := range w.Files {
-		if err := f.Write(); err != nil {
-			return err
-		}
+	if err := w.write(); err != nil {
+		return err
 	}
 	if !w.Reload {
 		return nil

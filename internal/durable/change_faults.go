@@ -20,7 +20,12 @@ var changes atomic.Int64
 //	readonly N  likewise, as on a read-only one
 //	kill N      the process is killed just before it
 //	killed N    the process is killed just after it
+//
+// The writes of a Trial change nothing that lasts, and are not counted.
 func change(path string, do func() error) error {
+	if strings.Contains(path, tempPrefix) {
+		return do()
+	}
 	var kind string
 	var at int64
 	if _, err := fmt.Sscan(os.Getenv("CERTLOOP_FAULT"), &kind, &at); err != nil {

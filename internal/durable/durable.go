@@ -3,19 +3,15 @@
 package durable
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
 	"syscall"
-	"time"
 )
 
-// The dot hides unfinished files from servers that load a whole folder.
-const tempPrefix = ".certloop-tmp-"
+const createFlags = os.O_WRONLY | os.O_CREATE | os.O_EXCL
 
 // Owner is a file's user and group. A nil *Owner, or an id of -1, leaves it to the system.
 type Owner struct{ UID, GID int }
@@ -49,16 +45,43 @@ func Create(path string, data []byte, mode fs.FileMode) error {
 func CreateOwned(path string, data []byte, mode fs.FileMode, owner *Owner) error {
 	return put(path, func(temp string) error { return create(temp, data, mode, owner) }, func(temp, path string) error {
 		defer os.Remove(temp)
-		if err := os.Link(temp, path); err != nil {
+		err := os.Link(temp, path)
+		if unsupported(err) {
+			return renameToNewName(temp, path)
+		}
+		if err != nil {
 			return err
 		}
 		return syncDir(filepath.Dir(path))
 	})
 }
 
+// renameToNewName is for file systems without hard links. An empty file claims the name first,
+// and a crash can leave that file behind.
+func renameToNewName(temp, path string) error {
+	claim, err := os.OpenFile(path, createFlags, 0o600)
+	if err != nil {
+		return err
+	}
+	if err = claim.Close(); err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		_ = os.Remove(path)
+		return err
+	}
+	return syncDir(filepath.Dir(path))
+}
+
 // Symlink makes path a symbolic link to target, replacing any link that is there.
 func Symlink(target, path string) error {
-	return replace(path, func(temp string) error { return os.Symlink(target, temp) })
+	return replace(path, func(temp string) error {
+		err := os.Symlink(target, temp)
+		if unsupported(err) {
+			return fmt.Errorf("the file system has no symbolic links: %w", cause(err))
+		}
+		return err
+	})
 }
 
 // File is one member of a folder written by WriteDir.
@@ -126,31 +149,10 @@ func Remove(path string) error {
 	})
 }
 
-// RemoveLeftovers deletes what interrupted writes left below root. Nobody else may be writing there.
-// Leftovers are harmless, so those that cannot be reached or deleted stay.
-func RemoveLeftovers(root string) { removeLeftovers(root, 0) }
-
-// RemoveOldLeftovers is for one folder that others may be writing in. Such leftovers can hold keys.
-func RemoveOldLeftovers(dir string) { removeLeftovers(dir, time.Minute) }
-
-func removeLeftovers(root string, age time.Duration) {
-	entries, _ := os.ReadDir(root)
-	for _, e := range entries {
-		path := filepath.Join(root, e.Name())
-		if strings.HasPrefix(e.Name(), tempPrefix) {
-			if info, err := e.Info(); err == nil && time.Since(info.ModTime()).Abs() >= age {
-				_ = os.RemoveAll(path)
-			}
-		} else if e.IsDir() && age == 0 {
-			removeLeftovers(path, age)
-		}
-	}
-}
-
 func replace(path string, fill func(temp string) error) error { return put(path, fill, rename) }
 
 func put(path string, fill func(temp string) error, place func(temp, path string) error) error {
-	temp := filepath.Join(filepath.Dir(path), tempPrefix+rand.Text())
+	temp := filepath.Join(filepath.Dir(path), tempName())
 	err := fill(temp)
 	if err == nil {
 		err = change(path, func() error { return place(temp, path) })
@@ -164,43 +166,62 @@ func put(path string, fill func(temp string) error, place func(temp, path string
 
 // cause drops the temporary name, which means nothing to the reader.
 func cause(err error) error {
-	if e, ok := errors.AsType[*fs.PathError](err); ok {
+	switch e := err.(type) { //nolint:errorlint // An error that wraps one of these says more, and is kept.
+	case *fs.PathError:
 		return e.Err
-	}
-	if e, ok := errors.AsType[*os.LinkError](err); ok {
+	case *os.LinkError:
 		return e.Err
 	}
 	return err
 }
 
 func create(path string, data []byte, mode fs.FileMode, owner *Owner) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	f, err := os.OpenFile(path, createFlags, firstMode(mode))
 	if err != nil {
 		return err
 	}
+	return fill(f, data, mode, owner)
+}
+
+// fill gives an open file its owner, its mode and then its content, and closes it.
+func fill(f *os.File, data []byte, mode fs.FileMode, owner *Owner) error {
 	defer f.Close()
-	if owner != nil {
-		if err := f.Chown(owner.UID, owner.GID); err != nil {
-			return fmt.Errorf("set its owner: %w", cause(err))
-		}
+	if err := setOwner(f, owner); err != nil {
+		return err
 	}
-	if err := f.Chmod(mode); err != nil {
+	if err := setMode(f, mode); err != nil {
 		return err
 	}
 	if _, err := f.Write(data); err != nil {
 		return err
 	}
-	if err := f.Sync(); err != nil {
+	if err := cutTo(f, int64(len(data))); err != nil {
+		return err
+	}
+	if err := flush(f); err != nil {
 		return err
 	}
 	return f.Close()
+}
+
+// cutTo drops what is left of an earlier, longer content.
+func cutTo(f *os.File, size int64) error {
+	info, err := f.Stat()
+	if err != nil || info.Size() <= size {
+		return err
+	}
+	return f.Truncate(size)
 }
 
 func mkdir(path string, mode fs.FileMode) error {
 	if err := os.Mkdir(path, mode); err != nil {
 		return err
 	}
-	return os.Chmod(path, mode)
+	// Where a folder cannot have its mode, the secrets in it are still guarded by their own.
+	if err := os.Chmod(path, mode); !unsupported(err) {
+		return err
+	}
+	return nil
 }
 
 func syncDir(path string) error {
@@ -209,5 +230,20 @@ func syncDir(path string) error {
 		return err
 	}
 	defer d.Close()
-	return d.Sync()
+	return flush(d)
+}
+
+// flush is fsync, where the file system has it. Many network and FUSE file systems have none for folders.
+func flush(f *os.File) error {
+	err := f.Sync()
+	if errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EBADF) {
+		return nil
+	}
+	return err
+}
+
+// unsupported reports whether err is how a file system says that it has no modes, owners or links.
+// FAT says EPERM, and shares and FUSE say ENOTSUP, ENOSYS or EINVAL.
+func unsupported(err error) bool {
+	return errors.Is(err, errors.ErrUnsupported) || errors.Is(err, syscall.EPERM) || errors.Is(err, syscall.EINVAL)
 }
