@@ -63,10 +63,7 @@ func (f initFlags) write(path string) error {
 	if err != nil || len(f.nameservers) == 0 {
 		return config.Errorf("expected --zone with a domain name, and --nameserver; see: certloop-server init --help")
 	}
-	if systemWide(path) {
-		f.database = cmp.Or(f.database, systemDatabase)
-	}
-	f.database = cmp.Or(f.database, "server.db")
+	f.database = cmp.Or(f.database, defaultDatabase(path))
 	var names, glue, own []string
 	for n, flag := range f.nameservers {
 		name, addresses, err := parseNameserver(flag, zone)

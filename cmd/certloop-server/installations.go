@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/certloop/certloop/internal/text"
-	"github.com/certloop/certloop/restapi/acmedns"
 	"github.com/certloop/certloop/state/db"
 )
 
@@ -54,28 +53,4 @@ func listInstallations(s session, row func(...string)) error {
 			row(i.ID, state, text.Time(i.Created), i.Code, i.AllowFrom)
 		}
 	}
-}
-
-func (a *app) importCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "import", Short: "Take over another service's accounts"}
-	cmd.AddCommand(&cobra.Command{
-		Use:   "acme-dns DATABASE",
-		Short: "Import the accounts in an acme-dns database: an SQLite file or a postgres:// URL",
-		Long: "Import the accounts in an acme-dns database: an SQLite file or a postgres:// URL.\n" +
-			"Names, passwords and allowfrom stay as they are. It is safe to run again, and leaves the source unchanged.",
-		Args: cobra.ExactArgs(1),
-		RunE: a.withStore(func(s session) error {
-			accounts, skipped, err := acmedns.Read(s.Context(), s.args[0])
-			if err != nil {
-				return fmt.Errorf("read the acme-dns database: %w", err)
-			}
-			added, err := s.store.Import(s.Context(), accounts)
-			if s.audit("imported acme-dns accounts", slog.Int("accounts", added)); err != nil {
-				return err
-			}
-			fmt.Fprintf(s.OutOrStdout(), "%d imported, %d already here, %d skipped\n", added, len(accounts)-added, len(skipped))
-			return errors.Join(skipped...)
-		}),
-	})
-	return cmd
 }

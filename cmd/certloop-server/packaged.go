@@ -21,6 +21,14 @@ func systemWide(path string) bool {
 	return strings.HasPrefix(abs, "/etc/")
 }
 
+// defaultDatabase is the database of a new configuration at path.
+func defaultDatabase(path string) string {
+	if systemWide(path) {
+		return systemDatabase
+	}
+	return "server.db"
+}
+
 // createSecret writes a new file for its owner alone. The packaged service may read one that root makes under /etc.
 func createSecret(path string, data []byte) error {
 	if group, err := user.LookupGroup(serviceGroup); err == nil && os.Geteuid() == 0 && systemWide(path) {

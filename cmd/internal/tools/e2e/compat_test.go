@@ -66,7 +66,7 @@ func TestLegoACMEDNS(t *testing.T) {
 	resolver := h.Address(t)
 	w := newWorld(t, lab.PebbleOptions{Resolver: resolver, RetryAfter: 1})
 	provider := testpki.Must(acmedns.NewDNSProviderConfig(&acmedns.Config{
-		APIBase: w.TokenURL + "/" + w.Code, StoragePath: w.path("acme-dns.json"), AllowList: []string{"127.0.0.0/8"},
+		APIBase: w.TokenURL + "/" + w.Code, StoragePath: w.path("acme-dns.json"),
 	}))
 	cname, ok := errors.AsType[acmedns.ErrCNAMERequired](provider.Present("mail.example.test", "", "first contact"))
 	h.Equal(t, "registered", ok, true)

@@ -169,7 +169,8 @@ func operatorGuide(r *reader) {
 	h.Start(t, "sqlite3", h.Write(t, "/var/lib/acme-dns/acme-dns.db", ""), fmt.Sprintf(
 		"CREATE TABLE records (Username, Password, Subdomain, AllowFrom); INSERT INTO records VALUES ('user', '%s', 'old', '[]')",
 		testpki.Must(bcrypt.GenerateFromPassword([]byte(password), bcrypt.MinCost)))).Expect(0)
-	r.through("import acme-dns", "1 imported")
+	h.Write(t, "/etc/acme-dns/config.cfg", "[general]\ndomain = '"+lab.Zone+"'\n[database]\nengine = 'sqlite'\nconnection = 'acme-dns.db'\n")
+	r.through("import acme-dns", "Kept", "1 imported")
 	r.through(".backup")
 	r.shell("", "certloop-server installations delete old").Expect(0)
 	r.through("systemctl start")
