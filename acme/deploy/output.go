@@ -34,7 +34,10 @@ const (
 	Staple       Content = "staple"
 	PKCS12       Content = "pkcs12"
 
-	nginxInclude Content = "nginx"
+	// Only presets have these.
+	nginxInclude      Content = "nginx"
+	strongSwanInclude Content = "strongswan"
+	trustedRoot       Content = "root"
 )
 
 // Member stands for 1, 2 and so on in the path of ChainMembers.
@@ -96,6 +99,10 @@ func (o Output) files(m Material) ([]File, error) {
 		f.Data = m.Staple
 	case nginxInclude:
 		f.Data = nginxLines(o.Path, m.Staple != nil)
+	case strongSwanInclude:
+		f.Data = strongSwanLocal(o.Path, rootPEM(m.Chain, nil) != nil)
+	case trustedRoot:
+		f.Data = rootPEM(m.Chain, nil)
 	case PKCS12:
 		f.Data, err = o.pkcs12(m, key)
 	case ChainMembers:

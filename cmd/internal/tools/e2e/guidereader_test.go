@@ -115,9 +115,17 @@ type reader struct {
 	said   string // by the last blocks
 }
 
+// newReader reads the guide at path in the sandbox. It leaves out the sections that only a booted machine can follow.
 func newReader(t *testing.T, path string) *reader {
 	t.Helper()
-	markdown := string(h.Read(t, path))
+	r := readerOf(t, withoutBootedSections(t, path))
+	r.standInForSystemd()
+	return r
+}
+
+// readerOf starts the lab that a reader of markdown needs.
+func readerOf(t *testing.T, markdown string) *reader {
+	t.Helper()
 	r := &reader{world: newWorld(t, lab.PebbleOptions{OCSP: true, CommonName: true, Resolver: guideResolver, HTTPPort: 80}), blocks: readBlocks(markdown)}
 	h.Equal(t, "fences", strings.Count(markdown, "```"), 2*len(r.blocks))
 	r.swaps = map[string]string{
@@ -125,6 +133,11 @@ func newReader(t *testing.T, path string) *reader {
 		"example.net": "certloop.test", "example.org": "example.test", "192.0.2.": "127.0.2.", "198.51.100.": "127.0.100.", "203.0.113.": "127.0.113.",
 		"certloop-server doctor": "certloop-server doctor --resolver " + guideResolver,
 	}
+	return r
+}
+
+func (r *reader) standInForSystemd() {
+	t := r.t
 	h.Write(t, "/run/roots.pem", append(h.Read(t, r.TrustFile), h.Read(t, r.RootFile)...))
 	h.Check(t, os.Chmod(h.Write(t, "/run/bin/systemctl", systemctl), 0o755))
 	t.Cleanup(func() {
@@ -134,7 +147,6 @@ func newReader(t *testing.T, path string) *reader {
 			}
 		}
 	})
-	return r
 }
 
 // file returns where the test finds one of a machine's own files.

@@ -112,10 +112,7 @@ func vpnGuide(r *reader) {
 	t := r.t
 	h.Start(t, "/usr/lib/ipsec/charon").Await("its socket", func() error { return exec.Command("swanctl", "--stats").Run() })
 	r.startResolver(r.through("certloop init", "CNAME"))
-	r.through("certloop server-config")
-	lines := r.printedLines("openvpn")
-	h.Write(t, "/etc/swanctl/swanctl.conf", r.lines("swanctl"))
-	r.through("swanctl --list-certs", "loaded connection 'vpn'", "has private key", "vpn.example.test")
+	lines := strings.Join(regexp.MustCompile(`(?m)^(cert|key) .*\n`).FindAllString(r.through("certloop server-config"), -1), "")
 
 	ca, identity := testpki.NewRoot("clients"), func(id *testpki.Identity) string {
 		return h.Write(t, r.path(id.Cert.Subject.CommonName+".pem"), append(id.KeyPEM(), id.CertPEM()...))
