@@ -1,6 +1,7 @@
 package main
 
 import (
+	"os/exec"
 	"path/filepath"
 	"syscall"
 	"testing"
@@ -14,8 +15,10 @@ func TestMachineGetsACertificateFromItsLab(t *testing.T) {
 	if err := machine.Available(t.Context()); err != nil {
 		h.Missing(t, err.Error())
 	}
-	program, enter := filepath.Join(t.TempDir(), "tryout"), filepath.Join(t.TempDir(), "enter")
-	h.Start(t, "go", "build", "-o", program, ".").Expect(0)
+	dir := t.TempDir()
+	program, enter := filepath.Join(dir, "tryout"), filepath.Join(dir, "enter")
+	// The other programs are built only to fill Go's cache, so that the wait below is not for the compiler.
+	h.Check(t, exec.CommandContext(t.Context(), "go", "build", "-o", dir, ".", module+"/cmd/certloop", module+"/cmd/certloop-server").Run())
 	tryout := h.Start(t, program, "--enter", enter).AwaitOutput("The machine is up")
 
 	h.Start(t, enter, "getent", "hosts", "www.example.test").Expect(0, "127.0.0.1")
