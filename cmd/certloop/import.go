@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/certbot"
+	"github.com/certloop/certloop/cmd/internal/device/draft"
 	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/text"
@@ -99,7 +101,7 @@ func (f importFlags) extend(path string, c *device.Config, content []byte, linea
 			continue
 		}
 		if len(c.Agent.CAs) == 0 {
-			section, err := caSection(l.Directory, "", f.trust, true)
+			section, err := caSection(l.Directory, f.trust)
 			if err != nil {
 				return nil, nil, nil, err
 			}
@@ -128,4 +130,25 @@ func replaceConfig(path string, content []byte) error {
 		return err
 	}
 	return durable.WriteOwned(path, content, mode, owner)
+}
+
+// stateDirFor is the default: the system's for the system's configuration, and else a folder beside it.
+func stateDirFor(configPath, flag string) (string, error) {
+	if flag != "" {
+		return filepath.Abs(flag)
+	}
+	if abs, _ := filepath.Abs(configPath); strings.HasPrefix(abs, "/etc/") {
+		return draft.DefaultStateDir, nil
+	}
+	return "state", nil
+}
+
+// caSection writes a [[ca]].
+func caSection(directory, trust string) (string, error) {
+	section := fmt.Sprintf("\n[[ca]]\ndirectory = %s\naccept_terms = true\n", config.Quote(directory))
+	if trust == "" {
+		return section, nil
+	}
+	trust, err := filepath.Abs(trust)
+	return section + "trust = " + config.Quote(trust) + "\n", err
 }

@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"os/exec"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -61,16 +60,6 @@ func TestInitThenDoctor(t *testing.T) {
 	w.once(1, fix)
 	w.prepend("nonsense = 1")
 	w.certloop("doctor").Expect(2, "FAIL  configuration", "certloop.toml:1")
-}
-
-func TestInitAsksOnATerminal(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, lab.PebbleOptions{})
-	h.Check(t, os.Remove(w.config))
-	cmd := exec.Command(h.Need(t, "script"), "-qec", binaries.Path(t, "certloop")+" init --config "+w.config, "/dev/null")
-	cmd.Stdin = strings.NewReader(strings.Join([]string{w.TokenURL, w.Code, w.DirectoryURL, "yes", "", "mail.example.test", "postfix, dovecot", ""}, "\n"))
-	h.StartCmd(t, cmd).Expect(0, "enrolment code", "CNAME", "smtpd_tls_chain_files = /etc/postfix/certloop/main.pem", "ssl_cert = <")
-	h.Contains(t, string(h.Read(t, w.config)), "accept_terms = true", `preset = "dovecot"`)
 }
 
 func TestImportFromCertbot(t *testing.T) {
