@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
 
 const crlTimeout = 40 * time.Second
@@ -41,6 +42,9 @@ func (a *Authority) currentCRL(ctx context.Context) (signedCRL, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, crlTimeout)
 	defer cancel()
+	if err := a.index.catchUp(ctx); err != nil {
+		return signedCRL{}, err
+	}
 	if err := a.signingCRL.Lock(ctx); err != nil {
 		return signedCRL{}, err
 	}
@@ -61,11 +65,21 @@ func (a *Authority) currentCRL(ctx context.Context) (signedCRL, error) {
 }
 
 func (a *Authority) signCRL(ctx context.Context) error {
+	// A list from a store that has lost revocations would have the highest number, and replace every client's.
+	if err := errors.Join(a.index.refresh(ctx), a.checkInventory(ctx)); err != nil {
+		return err
+	}
 	list, edition, err := a.o.Store.List(ctx, a.issuer)
 	if err != nil {
 		return err
 	}
-	template := &x509.RevocationList{Number: big.NewInt(edition.Number), ThisUpdate: edition.Since, NextUpdate: edition.Since.Add(a.o.CRLValidity)}
+	// A server whose clock is behind ours would refuse every client until the list's thisUpdate.
+	backdate := min(ocspmsg.Skew, a.o.CRLValidity/10)
+	template := &x509.RevocationList{
+		Number:     big.NewInt(edition.Number),
+		ThisUpdate: edition.Since.Add(-backdate),
+		NextUpdate: edition.Since.Add(a.o.CRLValidity),
+	}
 	for _, r := range list {
 		entry := x509.RevocationListEntry{SerialNumber: r.Serial, RevocationTime: r.At, ReasonCode: r.Reason}
 		if !r.InvalidAt.IsZero() {
@@ -93,7 +107,7 @@ func (a *Authority) signCRL(ctx context.Context) error {
 	return err
 }
 
-func (a *Authority) serveCRL(w http.ResponseWriter, r *http.Request) {
+func (a *Authority) serveCRL(w http.ResponseWriter, r *http.Request, asPEM bool) {
 	c, err := a.currentCRL(r.Context())
 	w.Header().Set("Cache-Control", "no-cache")
 	switch {
@@ -106,7 +120,7 @@ func (a *Authority) serveCRL(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	body, kind := c.der, "application/pkix-crl"
-	if r.URL.Path == "/crl.pem" {
+	if asPEM {
 		body, kind = pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: c.der}), "application/x-pem-file"
 	}
 	// Weak, because each node's signature differs.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/staple/internal/ocspmsg"
 )
@@ -18,6 +19,9 @@ import (
 // ocsp-nocheck, so it cannot be revoked: keep its life short. It ends no later than the issuer's.
 func IssueDelegate(issuer *x509.Certificate, issuerKey crypto.Signer, key crypto.PublicKey, life time.Duration) (*x509.Certificate, error) {
 	now := time.Now()
+	if !now.Before(issuer.NotAfter) {
+		return nil, fmt.Errorf("the CA's certificate expired at %s", text.Time(issuer.NotAfter))
+	}
 	der, err := x509.CreateCertificate(rand.Reader, &x509.Certificate{
 		Subject:   pkix.Name{CommonName: fmt.Sprintf("%.48s OCSP signer", pki.Subject(issuer))},
 		NotBefore: now.Add(-ocspmsg.Skew), NotAfter: wait.Earlier(now.Add(life), issuer.NotAfter),

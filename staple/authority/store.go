@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"math/big"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/certloop/certloop/internal/pki"
@@ -53,8 +52,14 @@ const (
 
 // Cached puts a cache in front of a Store's Get. Both answers, revoked and not, are kept for ten minutes,
 // but only while the edition stands. That is looked up four times a second at most, so a change
-// by any process shows within a second.
-func Cached(s Store) Store { return &cached{Store: s} }
+// by any process shows within a second. If s is an Inventory, so is the result, and its GetIssued is cached too.
+func Cached(s Store) Store {
+	c := &cached{Store: s}
+	if inventory, ok := s.(Inventory); ok {
+		return &cachedInventory{cached: c, inventory: inventory}
+	}
+	return c
+}
 
 type cached struct {
 	Store
@@ -64,17 +69,24 @@ type cached struct {
 
 type answerKey struct {
 	issuer, serial string
+	sign           int
 	edition        Edition
 }
 
-func (c *cached) Get(ctx context.Context, issuer string, serial *big.Int) (*Revocation, error) {
+// key returns where the cache has the current answer about a serial.
+func (c *cached) key(ctx context.Context, issuer string, serial *big.Int) (answerKey, error) {
 	edition, err := c.editions.get(ctx, issuer, editionLife, func(ctx context.Context) (Edition, error) {
 		return c.Edition(ctx, issuer, time.Time{})
 	})
+	return answerKey{issuer, string(serial.Bytes()), serial.Sign(), edition}, err
+}
+
+func (c *cached) Get(ctx context.Context, issuer string, serial *big.Int) (*Revocation, error) {
+	key, err := c.key(ctx, issuer, serial)
 	if err != nil {
 		return nil, err
 	}
-	return c.answers.get(ctx, answerKey{issuer, string(serial.Bytes()), edition}, cacheLife, func(ctx context.Context) (*Revocation, error) {
+	return c.answers.get(ctx, key, cacheLife, func(ctx context.Context) (*Revocation, error) {
 		return c.Store.Get(ctx, issuer, serial)
 	})
 }
@@ -89,47 +101,27 @@ func (c *cached) Release(ctx context.Context, issuer string, serial *big.Int) er
 	return c.Store.Release(ctx, issuer, serial)
 }
 
-// memo remembers results for a while. Concurrent misses make one call, and errors are not remembered.
-type memo[K comparable, V any] struct {
-	mu      sync.Mutex
-	results map[K]*result[V]
+type cachedInventory struct {
+	*cached
+	inventory Inventory
+	issued    memo[answerKey, *Issued]
 }
 
-type result[V any] struct {
-	began time.Time
-	done  chan struct{}
-	value V
-	err   error
+func (c *cachedInventory) GetIssued(ctx context.Context, issuer string, serial *big.Int) (*Issued, error) {
+	key, err := c.key(ctx, issuer, serial)
+	if err != nil {
+		return nil, err
+	}
+	return c.issued.get(ctx, key, cacheLife, func(ctx context.Context) (*Issued, error) {
+		return c.inventory.GetIssued(ctx, issuer, serial)
+	})
 }
 
-// get counts a result's age from when its call began, so that a slow call cannot pass off old news as fresh.
-func (m *memo[K, V]) get(ctx context.Context, key K, life time.Duration, call func(context.Context) (V, error)) (V, error) {
-	m.mu.Lock()
-	r := m.results[key]
-	lead := r == nil || time.Since(r.began) >= life
-	if lead {
-		if m.results == nil || len(m.results) >= maxCached {
-			m.results = map[K]*result[V]{}
-		}
-		r = &result[V]{began: time.Now(), done: make(chan struct{})}
-		m.results[key] = r
-	}
-	m.mu.Unlock()
-	if !lead {
-		<-r.done // the call has a deadline
-		return r.value, r.err
-	}
-	defer close(r.done)
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), storeTimeout)
-	defer cancel()
-	if r.value, r.err = call(ctx); r.err != nil {
-		m.forget(key)
-	}
-	return r.value, r.err
+func (c *cachedInventory) ListIssued(ctx context.Context, issuer string) ([]Issued, error) {
+	return c.inventory.ListIssued(ctx, issuer)
 }
 
-func (m *memo[K, V]) forget(key K) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	delete(m.results, key)
+func (c *cachedInventory) AddIssued(ctx context.Context, issuer string, certs ...Issued) error {
+	defer c.editions.forget(issuer)
+	return c.inventory.AddIssued(ctx, issuer, certs...)
 }
