@@ -1,141 +1,116 @@
 package main
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
 	"encoding/pem"
 	"errors"
-	"fmt"
-	"log/slog"
-	"os"
-	"time"
+	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/certloop/certloop/cmd/internal/checkup"
 	"github.com/certloop/certloop/cmd/internal/config"
-	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/durable"
-	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/cmd/internal/server"
 	"github.com/certloop/certloop/staple/authority"
 )
 
-const maxIndex = 512 << 20
-
-// ca is a session with an [authority].
+// ca is a session with one of the CAs in [authority].
 type ca struct {
 	session
 	authority.Options
-	id string
+	id        string
+	inventory authority.Inventory
 }
 
-func withCA(work func(ca) error) func(session) error {
+func (c ca) name() string { return server.CAName(c.Options) }
+
+func (a *app) authorityCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "authority", Short: "Revoke a private CA's certificates"}
+	cmd.PersistentFlags().String("ca", "", "of several CAs, the one with this `NAME`")
+	cmd.AddCommand(
+		a.revokeCommand(), a.releaseCommand(), a.revocationsCommand(), a.certificatesCommand(), a.authorityImportCommand(), a.delegateCommand(),
+		&cobra.Command{Use: "crl", Short: "Print the current CRL in PEM", Args: cobra.NoArgs, RunE: a.withStore(withOneCA(printCRL))},
+	)
+	return cmd
+}
+
+// chosenCAs returns the CA that --ca names, or else all.
+func (s session) chosenCAs() ([]ca, error) {
+	role := s.config.Server.Authority
+	if role == nil {
+		return nil, config.Errorf("the configuration has no section [authority]")
+	}
+	var all []ca
+	for _, o := range role.CAs() {
+		o.Store = s.store.Revocations()
+		all = append(all, ca{s, o, authority.IssuerID(o.Issuer), s.store.Revocations()})
+	}
+	chosen := s.Flag("ca").Value.String()
+	if chosen == "" {
+		return all, nil
+	}
+	i := slices.IndexFunc(all, func(c ca) bool { return c.name() == chosen })
+	if i < 0 {
+		return nil, config.Errorf("--ca %q: expected one of %s", chosen, caNames(all))
+	}
+	return all[i : i+1], nil
+}
+
+func caNames(cas []ca) string {
+	var names []string
+	for _, c := range cas {
+		names = append(names, c.name())
+	}
+	return checkup.List(names)
+}
+
+func onlyCA(cas []ca) (ca, error) {
+	if len(cas) > 1 {
+		return ca{}, config.Errorf("there are several CAs: expected --ca with one of %s", caNames(cas))
+	}
+	return cas[0], nil
+}
+
+func withOneCA(work func(ca) error) func(session) error {
 	return func(s session) error {
-		a := s.config.Server.Authority
-		if a == nil {
-			return config.Errorf("the configuration has no section [authority]")
+		cas, err := s.chosenCAs()
+		if err != nil {
+			return err
 		}
-		c := ca{s, a.Options, authority.IssuerID(a.Issuer)}
-		c.Store = s.store.Revocations()
+		c, err := onlyCA(cas)
+		if err != nil {
+			return err
+		}
 		return work(c)
 	}
 }
 
-func (a *app) authorityCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "authority", Short: "Revoke a private CA's certificates"}
-	leaf := func(use, short string, args int, work func(ca) error) *cobra.Command {
-		return &cobra.Command{Use: use, Short: short, Args: cobra.ExactArgs(args), RunE: a.withStore(withCA(work))}
-	}
-	cmd.AddCommand(a.revokeCommand(), a.delegateCommand(),
-		leaf("release SERIAL_HEX", "End a hold", 1, release),
-		leaf("import FILE", "Take over the revocations in an OpenSSL or easy-rsa index.txt", 1, importIndex),
-		leaf("crl", "Print the current CRL in PEM", 0, printCRL),
-		a.listCommand("List the revocations", []string{"serial", "revoked", "reason", "comment"}, func(s session, row func(...string)) error {
-			return withCA(func(c ca) error {
-				list, _, err := c.Store.List(c.Context(), c.id)
-				for _, r := range list {
-					row(pki.Hex(r.Serial), text.Time(r.At), pki.ReasonName(r.Reason), r.Comment)
-				}
-				return err
-			})(s)
-		}))
-	return cmd
-}
-
-func (a *app) revokeCommand() *cobra.Command {
-	var r authority.Revocation
-	var reason string
-	cmd := &cobra.Command{
-		Use:   "revoke SERIAL_HEX",
-		Short: "Revoke a certificate, or put it on hold",
-		Args:  cobra.ExactArgs(1),
-		PreRunE: func(_ *cobra.Command, args []string) (err error) {
-			if r.Serial, err = pki.ParseSerial(args[0]); err == nil {
-				r.Reason, err = pki.IssuerReason(reason)
-			}
-			if err == nil && r.InvalidAt.After(time.Now()) {
-				return errors.New("--invalid-at: expected a time in the past: signatures made before it count as good")
-			}
+// withRecords reads each CA's index first, since the server may not be running. An index that cannot be read
+// fails the command, but only after the work is done: it must not keep anybody from revoking.
+func withRecords(work func(session, []records) error) func(session) error {
+	return func(s session) error {
+		cas, err := s.chosenCAs()
+		if err != nil {
 			return err
-		},
-		RunE: a.withStore(withCA(func(c ca) error {
-			r.At, r.Comment = time.Now().Truncate(time.Second), text.Line(r.Comment)
-			changed, err := c.Store.Add(c.Context(), c.id, r)
+		}
+		var all []records
+		var indexErr error
+		for _, c := range cas {
+			indexErr = errors.Join(indexErr, c.SyncIndex(s.Context()))
+			r, err := c.readRecords()
 			if err != nil {
 				return err
 			}
-			now, err := c.Store.Get(c.Context(), c.id, r.Serial)
-			if err != nil || now == nil {
-				return err
-			}
-			verb := "was revoked already"
-			if changed > 0 {
-				verb = "revoked"
-				c.audit("revoked a certificate", slog.String("serial", pki.Hex(r.Serial)), slog.String("reason", pki.ReasonName(r.Reason)))
-			}
-			fmt.Fprintf(c.OutOrStdout(), "%s %s: %s since %s\n", pki.Hex(r.Serial), verb, pki.ReasonName(now.Reason), text.Time(now.At))
-			return nil
-		})),
+			all = append(all, r)
+		}
+		return errors.Join(work(s, all), indexErr)
 	}
-	cmd.Flags().StringVar(&reason, "reason", "unspecified", "keyCompromise, cACompromise, affiliationChanged, superseded,\ncessationOfOperation, certificateHold, privilegeWithdrawn or aACompromise")
-	cmd.Flags().TimeVar(&r.InvalidAt, "invalid-at", time.Time{}, []string{time.RFC3339}, "since when the key is thought to be in other hands, in `RFC3339`")
-	cmd.Flags().StringVar(&r.Comment, "comment", "", "a note for the list; it is never published")
-	return cmd
-}
-
-func release(c ca) error {
-	serial, err := pki.ParseSerial(c.args[0])
-	if err != nil {
-		return config.Errorf("%s", err)
-	}
-	if err := c.Store.Release(c.Context(), c.id, serial); err != nil {
-		return fmt.Errorf("release %s: %w", pki.Hex(serial), err)
-	}
-	c.audit("released a hold", slog.String("serial", pki.Hex(serial)))
-	return nil
-}
-
-func importIndex(c ca) error {
-	data, err := bounded.ReadFile(c.args[0], maxIndex)
-	if err != nil {
-		return err
-	}
-	list, err := authority.ParseIndex(data)
-	if err != nil {
-		return fmt.Errorf("nothing was imported: %s: %w", c.args[0], err)
-	}
-	added, err := c.Store.Add(c.Context(), c.id, list...)
-	if c.audit("imported revocations", slog.Int("revocations", added)); err == nil {
-		fmt.Fprintf(c.OutOrStdout(), "%d imported, %d already here\n", added, len(list)-added)
-	}
-	return err
 }
 
 func printCRL(c ca) error {
-	if c.Delegate = nil; c.Key == nil {
+	if c.Key == nil {
 		return config.Errorf("a CRL needs the CA's own key: set key or key_command in [authority]")
 	}
+	c.Delegate, c.AutoDelegate = nil, false // they sign no CRL, and one that has expired must not stand in the way
 	a, err := authority.New(c.Options)
 	if err != nil {
 		return err
@@ -145,50 +120,4 @@ func printCRL(c ca) error {
 		return err
 	}
 	return pem.Encode(c.OutOrStdout(), &pem.Block{Type: "X509 CRL", Bytes: der})
-}
-
-func (a *app) delegateCommand() *cobra.Command {
-	var life string
-	cmd := &cobra.Command{
-		Use:   "delegate CERT_FILE KEY_FILE",
-		Short: "Issue a certificate that signs OCSP responses in the CA's place",
-		Long: "Issue a certificate that signs OCSP responses in the CA's place, with a new P-256 key.\n" +
-			"Run it where the CA's key is, and name the two files as signer_certificate and signer_key where the responder runs.",
-		Args: cobra.ExactArgs(2),
-		RunE: a.withStore(withCA(func(c ca) error {
-			valid, err := config.ParseDuration(life)
-			if err != nil {
-				return config.Errorf("--valid: %s", err)
-			}
-			if c.Key == nil {
-				return config.Errorf("issuing a delegate needs the CA's own key: set key or key_command in [authority]")
-			}
-			return writeDelegate(c, valid)
-		})),
-	}
-	cmd.Flags().StringVar(&life, "valid", "90d", "how long it is valid, as a `DURATION`")
-	return cmd
-}
-
-func writeDelegate(c ca, life time.Duration) error {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	if err != nil {
-		return err
-	}
-	cert, err := authority.IssueDelegate(c.Issuer, c.Key, key.Public(), life)
-	if err != nil {
-		return err
-	}
-	keyPEM, err := pki.EncodeKey(key)
-	if err != nil {
-		return err
-	}
-	if err := createSecret(c.args[1], keyPEM); err != nil {
-		return err
-	}
-	if err := durable.Create(c.args[0], pki.EncodeCertificates(cert), 0o644); err != nil {
-		return errors.Join(err, os.Remove(c.args[1]))
-	}
-	c.audit("issued an OCSP signer", slog.String("serial", pki.Serial(cert)), slog.Time("expires", cert.NotAfter))
-	return nil
 }

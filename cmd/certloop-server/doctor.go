@@ -16,7 +16,7 @@ func (a *app) doctorCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Check the delegation, every name server, and a probe token's whole path",
+		Short: "Check the delegation, every name server, a probe token's whole path, and the authority's answers",
 		Args:  cobra.NoArgs,
 		PreRunE: func(*cobra.Command, []string) (err error) {
 			if d.Resolver.Address != "" {

@@ -41,7 +41,7 @@ func (a *app) runCommand() *cobra.Command {
 			}
 			// Only here: the commands that revoke, or issue the next delegate, must work after this one has expired.
 			if c.Server.Authority != nil {
-				if err := c.Server.Authority.Check(); err != nil {
+				if err := c.Server.Authority.CheckAll(); err != nil {
 					return config.Errorf("%s: authority: %s", a.configPath, err)
 				}
 			}

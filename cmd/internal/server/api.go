@@ -42,11 +42,12 @@ func (s *Server) startAPI(ctx context.Context) (err error) {
 	return err
 }
 
-// health is this process's view of the name servers.
+// health is this process's view of the name servers, and of the CAs that it answers for.
 type health struct {
 	OK          bool              `json:"ok"`
 	Leased      *bool             `json:"leased,omitempty"`
 	Nameservers map[string]string `json:"nameservers,omitempty"`
+	Authority   map[string]string `json:"authority,omitempty"`
 }
 
 func (s *Server) startMetrics(ctx context.Context) error {
@@ -69,6 +70,7 @@ func (s *Server) startMetrics(ctx context.Context) error {
 				}
 			}
 		}
+		s.addAuthorityHealth(&h)
 		if w.Header().Set("Content-Type", "application/json"); !h.OK {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		}

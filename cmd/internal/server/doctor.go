@@ -51,6 +51,9 @@ func (d Doctor) Examine(ctx context.Context, o Options) *checkup.Report {
 	if o.API != nil {
 		e.probe(ctx)
 	}
+	if o.Authority != nil {
+		e.checkAuthority(ctx)
+	}
 	return e.report
 }
 

@@ -31,9 +31,15 @@ func (o *Options) NeedsDatabase() bool { return o.API != nil || o.Kvpsend != nil
 
 // Authority is the signing responder's role.
 type Authority struct {
-	authority.Options
-	ConnectionLimit conns.AddressLimit
-	Listen          string
+	authority.Options // the first CA
+	Others            []authority.Options
+	ConnectionLimit   conns.AddressLimit
+	Listen            string
+}
+
+// CAs returns all that the role answers for.
+func (a *Authority) CAs() []authority.Options {
+	return append([]authority.Options{a.Options}, a.Others...)
 }
 
 // API is the REST API's role.

@@ -34,6 +34,7 @@ type Server struct {
 	receiver *kvpsend.Receiver
 	localID  string // of the receiver
 	sender   *kvpsend.Sender
+	cas      []*runningCA
 
 	failed chan error
 	stops  []func()

@@ -93,6 +93,12 @@ func TestMistakes(t *testing.T) {
 		{authority + "key = \"a.key\"\nkey_command = [\"sign\"]\n", "not both"},
 		{authority + "signer_key = \"a.key\"\n", "signer_certificate together"},
 		{authority + "key = \"ca.pem\"\n", "no private key"},
+		{authority + "key_command = [\"sign\"]\nkey_passphrase_file = \"a.key\"\n", "together with key"},
+		{authority + "delegate = \"auto\"\n", "key_command"},
+		{authority + "delegate = \"auto\"\nsigner_certificate = \"ca.pem\"\nsigner_key = \"a.key\"\n", "not both"},
+		{authority + "key = \"a.key\"\nname = \"a/b\"\n", "letters, digits"},
+		{authority + "key = \"a.key\"\n[[authority.ca]]\nname = \"b\"\nissuer = \"ca.pem\"\nkey = \"a.key\"\n", "each CA once"},
+		{authority + "key = \"a.key\"\n[[authority.ca]]\nissuer = \"ca.pem\"\nkey = \"a.key\"\n", "authority.ca.name: missing"},
 	} {
 		_, _, err := load(t, test.content, plain)
 		h.Fails(t, err, test.want)
