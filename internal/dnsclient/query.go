@@ -1,4 +1,7 @@
 // Package dnsclient asks DNS servers questions, and sends them RFC 2136 updates.
+//
+// A private CA may share its resolver with the device, and would be told whatever that resolver has cached.
+// So the resolver is used only to find a zone's name servers, and questions about records go to those.
 package dnsclient
 
 import (
@@ -6,13 +9,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/miekg/dns"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/certloop/certloop/internal/text"
 )
@@ -42,14 +43,24 @@ func Question(name string, kind uint16, recursive bool) *dns.Msg {
 	return m
 }
 
-// Ask asks over UDP, and over TCP if that brings no whole reply. Only NOERROR and NXDOMAIN are answers.
-func Ask(ctx context.Context, server, name string, kind uint16, recursive bool) (*dns.Msg, error) {
-	m := Question(name, kind, recursive)
+// send asks over UDP, and over TCP if that brings no whole reply.
+func send(ctx context.Context, server string, m *dns.Msg) (*dns.Msg, error) {
 	reply, err := Exchange(ctx, &dns.Client{Net: "udp"}, server, m)
 	if err != nil || reply.Truncated {
-		reply, err = Exchange(ctx, &dns.Client{Net: "tcp"}, server, m)
+		return Exchange(ctx, &dns.Client{Net: "tcp"}, server, m)
 	}
-	if err == nil && reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError {
+	return reply, nil
+}
+
+// answered reports whether a reply says something about the name: only NOERROR and NXDOMAIN do.
+func answered(reply *dns.Msg) bool {
+	return reply.Rcode == dns.RcodeSuccess || reply.Rcode == dns.RcodeNameError
+}
+
+// Ask asks one server. A reply other than NOERROR or NXDOMAIN is an error.
+func Ask(ctx context.Context, server, name string, kind uint16, recursive bool) (*dns.Msg, error) {
+	reply, err := send(ctx, server, Question(name, kind, recursive))
+	if err == nil && !answered(reply) {
 		err = errors.New(dns.RcodeToString[reply.Rcode])
 	}
 	if err != nil {
@@ -80,57 +91,28 @@ func Values(records []dns.RR, kind uint16) []string {
 	return values
 }
 
-// Server is a name server: its name, for messages, and its addresses with ports.
-type Server struct {
-	Name      string
-	Addresses []string
+// aliasIn returns the target of the reply's CNAME at name, or nothing.
+func aliasIn(reply *dns.Msg, name string) string {
+	for _, rr := range reply.Answer {
+		alias, ok := rr.(*dns.CNAME)
+		if ok && Name(alias.Hdr.Name) == name {
+			return Name(alias.Target)
+		}
+	}
+	return ""
 }
 
-// Listed makes Servers of addresses.
-func Listed(addresses []string) (servers []Server) {
-	for _, a := range addresses {
-		servers = append(servers, Server{a, []string{a}})
-	}
-	return servers
+// recordsAt returns the records that have this name and type.
+func recordsAt(records []dns.RR, name string, kind uint16) []dns.RR {
+	return slices.DeleteFunc(slices.Clone(records), func(rr dns.RR) bool {
+		return rr.Header().Rrtype != kind || Name(rr.Header().Name) != name
+	})
 }
 
-// Serves fails unless every server answers with every token, and names one that does not.
-func Serves(ctx context.Context, servers []Server, tokens []Record) error {
-	byName := map[string][]string{}
-	for _, t := range tokens {
-		byName[t.Name] = append(byName[t.Name], t.Value)
-	}
-	g, ctx := errgroup.WithContext(ctx)
-	g.SetLimit(maxQueries)
-	for _, server := range servers {
-		for name, want := range byName {
-			g.Go(func() error { return server.serves(ctx, name, want) })
-		}
-	}
-	return g.Wait()
+// parent drops a name's first label. The root is the empty name.
+func parent(name string) string {
+	_, rest, _ := strings.Cut(name, ".")
+	return rest
 }
 
-// serves passes over addresses that cannot be reached from here, such as IPv6 ones, as long as one can.
-func (s Server) serves(ctx context.Context, name string, want []string) error {
-	unreachable := errors.New("it has no address")
-	for _, address := range s.Addresses {
-		reply, err := Ask(ctx, address, name, dns.TypeTXT, false)
-		if _, network := errors.AsType[net.Error](err); network {
-			if unreachable != nil {
-				unreachable = err
-			}
-			continue
-		}
-		if unreachable = nil; err != nil {
-			return fmt.Errorf("the name server %s fails: %w", s.Name, err)
-		}
-		have := Values(reply.Answer, dns.TypeTXT)
-		if slices.ContainsFunc(want, func(v string) bool { return !slices.Contains(have, v) }) {
-			return fmt.Errorf("the name server %s does not have the token at %s yet", s.Name, name)
-		}
-	}
-	if unreachable != nil {
-		return fmt.Errorf("the name server %s does not answer: %w", s.Name, unreachable)
-	}
-	return nil
-}
+func within(name, zone string) bool { return zone == "" || strings.HasSuffix("."+name, "."+zone) }

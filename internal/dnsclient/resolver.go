@@ -3,121 +3,143 @@ package dnsclient
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net"
-	"strings"
 
 	"github.com/miekg/dns"
+
+	"github.com/certloop/certloop/internal/text"
 )
 
-const maxAliases = 10
-
-// Resolver finds its way through the DNS by asking a recursive server.
+// Resolver finds its way through the DNS with the help of a recursive server.
 type Resolver struct {
 	Address string // empty means those of /etc/resolv.conf
 	Port    string // of authoritative servers; empty means 53
+
+	// Fallback are addresses of name servers to ask where a zone's own cannot be reached.
+	// If it is set and those do not hold the name either, the recursive server is asked after all.
+	Fallback []string
 }
 
-// Ask asks the resolver.
-func (r Resolver) Ask(ctx context.Context, name string, kind uint16) (reply *dns.Msg, err error) {
+func (r Resolver) addresses() ([]string, error) {
 	if r.Address != "" {
-		return Ask(ctx, r.Address, name, kind, true)
+		return []string{r.Address}, nil
 	}
 	system, err := dns.ClientConfigFromFile("/etc/resolv.conf")
 	if err != nil {
-		return nil, fmt.Errorf("find a resolver: %w", err)
+		return nil, failure(ErrCannotAsk, "find a resolver: %s", err)
 	}
-	err = errors.New("/etc/resolv.conf names no resolver")
+	if len(system.Servers) == 0 {
+		return nil, failure(ErrCannotAsk, "/etc/resolv.conf names no resolver")
+	}
+	var addresses []string
 	for _, server := range system.Servers {
-		if reply, err = Ask(ctx, net.JoinHostPort(server, system.Port), name, kind, true); err == nil {
-			break
-		}
+		addresses = append(addresses, net.JoinHostPort(server, system.Port))
 	}
-	return reply, err
+	return addresses, nil
 }
 
-// Alias returns the target of the CNAME at name, or nothing.
-func (r Resolver) Alias(ctx context.Context, name string) (string, error) {
-	reply, err := r.Ask(ctx, name, dns.TypeCNAME)
+// AskResolver asks the recursive server itself, which caches the answer, and an absence too.
+// It is for records that are known to exist, and for the AD bit. Use Ask for anything else.
+func (r Resolver) AskResolver(ctx context.Context, name string, kind uint16) (*dns.Msg, error) {
+	question := Question(name, kind, true)
+	question.AuthenticatedData = true
+	reply, err := r.recurse(ctx, question)
+	return reply.Msg, err
+}
+
+// askUnchecked is for records that may be absent. It switches DNSSEC validation off, because from
+// a validated absence a resolver concludes that names below it and beside it are absent too (RFC 8020, RFC 8198).
+func (r Resolver) askUnchecked(ctx context.Context, name string, kind uint16) (serverReply, error) {
+	question := Question(name, kind, true)
+	question.CheckingDisabled = true
+	return r.recurse(ctx, question)
+}
+
+// recurse tries the recursive servers in turn. If all fail, the error says why.
+func (r Resolver) recurse(ctx context.Context, question *dns.Msg) (serverReply, error) {
+	addresses, err := r.addresses()
 	if err != nil {
-		return "", err
+		return serverReply{}, err
 	}
-	for _, rr := range reply.Answer {
-		if alias, ok := rr.(*dns.CNAME); ok && Name(alias.Hdr.Name) == name {
-			return Name(alias.Target), nil
+	var failed serverReply
+	for _, address := range addresses {
+		reply, err := send(ctx, address, question)
+		if err == nil && answered(reply) {
+			return serverReply{Msg: reply, server: address}, nil
+		}
+		if failed.Msg == nil || failed.err != nil {
+			failed = serverReply{reply, address, err}
 		}
 	}
-	return "", nil
+	return diagnose(ctx, question, failed)
 }
 
-// Follow returns where the CNAMEs at name lead, which without any is name.
-func (r Resolver) Follow(ctx context.Context, name string) (string, error) {
-	for range maxAliases {
-		target, err := r.Alias(ctx, name)
-		if err != nil || target == "" {
-			return name, err
+// diagnose finds out why a resolver failed. It returns a reply if the failure was a passing one.
+func diagnose(ctx context.Context, question *dns.Msg, failed serverReply) (serverReply, error) {
+	name, resolver := Name(question.Question[0].Name), failed.server
+	asked := fmt.Sprintf("ask %s for %s of %s", resolver, dns.TypeToString[question.Question[0].Qtype], name)
+	if failed.err != nil {
+		// A resolver is silent for as long as it waits for dead name servers.
+		if !resolves(ctx, resolver) {
+			return serverReply{}, failure(ErrCannotAsk, "%s: the resolver does not answer: %s", asked, failed.err)
 		}
-		name = target
+		return serverReply{}, failure(ErrNameServers, "%s: the resolver works, but the name servers for %s do not answer it", asked, name)
 	}
-	return "", fmt.Errorf("the CNAMEs at %s go round in a circle", name)
+	if failed.Rcode != dns.RcodeServerFailure {
+		return serverReply{}, failure(ErrCannotAsk, "%s: the resolver answers %s", asked, dns.RcodeToString[failed.Rcode])
+	}
+	unchecked := question.Copy()
+	unchecked.CheckingDisabled = true
+	if reply, err := send(ctx, resolver, unchecked); err == nil && answered(reply) {
+		again, err := send(ctx, resolver, question)
+		if err == nil && answered(again) {
+			return serverReply{Msg: again, server: resolver}, nil
+		}
+		return serverReply{}, failure(ErrDNSSEC, "%s: SERVFAIL%s: DNSSEC is broken, for the name servers do answer when signatures are not checked; %s",
+			asked, extendedError(failed.Msg), dnssecAdvice)
+	}
+	if !resolves(ctx, resolver) {
+		return serverReply{}, failure(ErrCannotAsk, "%s: SERVFAIL%s: the resolver reaches no name server for %s, nor the root's", asked, extendedError(failed.Msg), name)
+	}
+	return serverReply{}, failure(ErrNameServers, "%s: SERVFAIL%s: the name servers for %s are dead or lame", asked, extendedError(failed.Msg), name)
 }
 
-// Zone returns the zone that holds name, which must not be an alias.
-func (r Resolver) Zone(ctx context.Context, name string) (string, error) {
-	reply, err := r.Ask(ctx, name, dns.TypeSOA)
-	if err != nil {
-		return "", err
+// resolves reports whether a resolver works at all.
+func resolves(ctx context.Context, resolver string) bool {
+	reply, err := send(ctx, resolver, Question(".", dns.TypeNS, true))
+	return err == nil && reply.Rcode != dns.RcodeServerFailure
+}
+
+// extendedError is the resolver's own reason (RFC 8914) in brackets, or nothing.
+func extendedError(reply *dns.Msg) string {
+	if reply.IsEdns0() == nil {
+		return ""
 	}
-	for _, rr := range append(reply.Answer, reply.Ns...) {
-		if zone := Name(rr.Header().Name); rr.Header().Rrtype == dns.TypeSOA && (zone == "" || strings.HasSuffix("."+name, "."+zone)) {
-			return zone, nil
+	for _, option := range reply.IsEdns0().Option {
+		if reason, ok := option.(*dns.EDNS0_EDE); ok {
+			return " (" + text.Line(dns.ExtendedErrorCodeToString[reason.InfoCode]+" "+reason.ExtraText) + ")"
 		}
 	}
-	if _, parent, ok := strings.Cut(name, "."); ok {
-		return r.Zone(ctx, parent)
-	}
-	return "", fmt.Errorf("no zone holds %s", name)
+	return ""
 }
 
 // Server looks up a name server's addresses.
 func (r Resolver) Server(ctx context.Context, name string) (Server, error) {
-	s := Server{Name: name}
-	var errs []error
+	server := Server{Name: name}
+	var failed error
 	for _, kind := range []uint16{dns.TypeA, dns.TypeAAAA} {
-		reply, err := r.Ask(ctx, name, kind)
-		if errs = append(errs, err); err == nil {
-			for _, ip := range Values(reply.Answer, kind) {
-				s.Addresses = append(s.Addresses, net.JoinHostPort(ip, cmp.Or(r.Port, "53")))
-			}
-		}
-	}
-	if len(s.Addresses) == 0 {
-		return s, cmp.Or(append(errs, fmt.Errorf("%s has no address", name))...)
-	}
-	return s, nil
-}
-
-// Authorities returns the name servers of the zone that holds name.
-func (r Resolver) Authorities(ctx context.Context, name string) ([]Server, error) {
-	zone, err := r.Zone(ctx, name)
-	if err != nil {
-		return nil, err
-	}
-	reply, err := r.Ask(ctx, zone, dns.TypeNS)
-	if err != nil {
-		return nil, err
-	}
-	var servers []Server
-	for _, host := range Values(reply.Answer, dns.TypeNS) {
-		s, err := r.Server(ctx, host)
+		reply, err := r.askUnchecked(ctx, name, kind)
 		if err != nil {
-			return nil, fmt.Errorf("find the name servers of %s: %w", zone, err)
+			failed = cmp.Or(failed, err)
+			continue
 		}
-		servers = append(servers, s)
+		for _, ip := range Values(reply.Answer, kind) {
+			server.Addresses = append(server.Addresses, net.JoinHostPort(ip, cmp.Or(r.Port, "53")))
+		}
 	}
-	if len(servers) == 0 {
-		return nil, fmt.Errorf("the zone %s has no NS records", zone)
+	if len(server.Addresses) == 0 {
+		return server, cmp.Or(failed, failure(ErrNameServers, "%s has no address", name))
 	}
-	return servers, nil
+	return server, nil
 }
