@@ -8,7 +8,6 @@ import (
 
 	"github.com/certloop/certloop/cmd/internal/cli"
 	"github.com/certloop/certloop/cmd/internal/device"
-	"github.com/certloop/certloop/dnschallenge/publish"
 )
 
 func main() { os.Exit(cli.Main(newRoot())) }
@@ -42,7 +41,6 @@ func (a *app) configured(work func(*cobra.Command, *device.Config, []string) err
 		if err != nil {
 			return err
 		}
-		publish.SetUpLego(c.Resolver.Address, c.Agent.Logger)
 		return work(cmd, c, args)
 	}
 }

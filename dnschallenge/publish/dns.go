@@ -1,4 +1,3 @@
-// Package publish has the ways to answer a challenge other than the token service. Each is an acme.Publisher.
 package publish
 
 import (
@@ -6,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"sync"
 	"time"
 
 	"github.com/certloop/certloop/internal/dnsclient"
@@ -17,107 +18,222 @@ import (
 // DefaultTimeout is how long name servers get to catch up.
 const DefaultTimeout = 5 * time.Minute
 
-// Provider changes single TXT records in somebody's DNS.
-type Provider interface {
-	// Target returns where a challenge's name leads if the provider knows that by itself, and else nothing.
-	Target(name string) string
-	// Set adds or deletes the token's value at target. Other values there stay.
-	Set(ctx context.Context, target string, token state.Token, present bool) error
-}
-
-// DNS publishes through a Provider, and waits until every authoritative server has the tokens.
+// DNS answers dns-01 and dns-account-01 through a Provider. It follows CNAMEs, except those that a wildcard makes,
+// waits until every name server of the zone has the tokens, and then lets them settle.
+//
+// It asks the name servers themselves, so a CA that shares the device's resolver finds no stale answer there.
+// Give each certificate a DNS of its own, and do not change the fields after the first call.
 type DNS struct {
 	Provider Provider
-	Resolver dnsclient.Resolver
-	WaitFor  []string // addresses of the servers; empty means those of the zone's NS records
-	Timeout  time.Duration
+
+	// Resolver is the recursive server that finds a zone's name servers, as "host:port". Empty means the system's.
+	Resolver string
+	// Port is where name servers are asked. Empty means 53.
+	Port string
+	// WaitFor are the servers that must have the tokens, as "host:port". Empty means those of the zone's NS records.
+	WaitFor []string
+	// Timeout limits writing the tokens and waiting for the servers. 0 means DefaultTimeout.
+	Timeout time.Duration
+
+	// Settle is a further wait, for the nodes of an anycast network that this device cannot see.
+	// 0 means the provider's default, and a negative time means none. It grows after a CA has missed a token.
+	Settle time.Duration
+	// SettleDir is a folder in which to keep what Settle has grown to. Empty means that only this process remembers.
+	SettleDir string
+
+	// Logger hears when Settle grows. nil means no logging.
+	Logger *slog.Logger
+
+	mu      sync.Mutex
+	out     map[state.Token]placement // tokens that this process has written and not removed
+	learnt  map[string]time.Duration  // settling times, by zone
+	removed time.Time                 // when a token was last removed
 }
 
-func (d *DNS) target(ctx context.Context, token state.Token) (string, error) {
-	if target := d.Provider.Target(token.Name); target != "" {
-		return target, nil
-	}
-	return d.Resolver.Follow(ctx, token.Name)
-}
-
-// placed is a token, and who must serve it.
-type placed struct {
-	record  dnsclient.Record
+// placement is a token's record, and the servers that must have it.
+type placement struct {
+	Record
 	servers []dnsclient.Server
+	pending bool // the provider took it, but the servers have not been seen with it
 }
 
-func (p placed) check(ctx context.Context) error {
-	return dnsclient.Serves(ctx, p.servers, []dnsclient.Record{p.record})
+func (p placement) txt() dnsclient.Record {
+	return dnsclient.Record{Name: p.Name, Type: "TXT", Value: p.Value}
 }
 
-// Publish adds all tokens before it waits for any. If time runs out, it names a server that lags.
-func (d *DNS) Publish(ctx context.Context, tokens []state.Token) error {
-	timeout := cmp.Or(d.Timeout, DefaultTimeout)
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	var all []placed
-	for _, token := range tokens {
-		target, err := d.target(ctx, token)
-		p := placed{dnsclient.Record{Name: target, Type: "TXT", Value: token.Value}, dnsclient.Listed(d.WaitFor)}
-		if err == nil && len(p.servers) == 0 {
-			p.servers, err = d.Resolver.Authorities(ctx, target)
-		}
-		if err != nil {
-			return err
-		}
-		// After a restart it may be there already, and some providers refuse a record that they have.
-		if err := d.Provider.Set(ctx, target, token, true); err != nil && p.check(ctx) != nil {
-			return err
-		}
-		all = append(all, p)
+func (p placement) served(ctx context.Context) error {
+	return dnsclient.Serves(ctx, p.servers, []dnsclient.Record{p.txt()})
+}
+
+func (d *DNS) resolver() dnsclient.Resolver {
+	return dnsclient.Resolver{Address: d.Resolver, Port: d.Port, Fallback: d.WaitFor}
+}
+
+// Target returns where the CNAMEs at a challenge's name must lead for this provider. It is empty if any place will do.
+func (d *DNS) Target(name string) string {
+	if fixed, ok := d.Provider.(fixedProvider); ok {
+		return fixed.target(name)
 	}
-	var lagging error
-	for n := 1; len(all) > 0; {
-		err := all[0].check(ctx)
-		if err == nil {
-			all = all[1:]
-			continue
+	return ""
+}
+
+// place works out where a token goes.
+func (d *DNS) place(ctx context.Context, token state.Token) (placement, error) {
+	p := placement{
+		Record:  Record{Name: d.Target(token.Name), Value: token.Value, Domain: token.Domain, KeyAuthorization: token.KeyAuthorization},
+		servers: dnsclient.Listed(d.WaitFor),
+	}
+	var zone dnsclient.Zone
+	var err error
+	switch {
+	case p.Name == "":
+		p.Name, zone, err = d.resolver().Locate(ctx, token.Name)
+	case len(p.servers) == 0:
+		zone, err = d.resolver().ZoneFor(ctx, p.Name)
+	}
+	p.Zone = zone.Name
+	if err == nil && len(p.servers) == 0 {
+		p.servers, err = zone.Servers()
+	}
+	if errors.Is(err, dnsclient.ErrCannotAsk) && len(d.WaitFor) == 0 {
+		return p, fmt.Errorf("%w\n  check the setting resolver; if port 53 is filtered here, name servers that can be reached in wait_for", err)
+	}
+	return p, err
+}
+
+// Publish returns once every name server has the tokens and they have settled. If time runs out, it names a server that lags.
+func (d *DNS) Publish(ctx context.Context, tokens []state.Token) error {
+	if err := d.makeRoom(ctx, tokens); err != nil {
+		return err
+	}
+	placed, err := d.write(ctx, tokens)
+	if err != nil {
+		d.leaveRoom()
+		return err
+	}
+	var settle time.Duration
+	for _, p := range placed {
+		settle = max(settle, d.settlingTime(p))
+	}
+	d.keepRoom(settle + validationTime)
+	return wait.For(ctx, settle)
+}
+
+// write adds all tokens before it waits for any.
+func (d *DNS) write(ctx context.Context, tokens []state.Token) ([]placement, error) {
+	timeout := cmp.Or(d.Timeout, DefaultTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("timed out after %s", timeout))
+	defer cancel()
+	placed := make([]placement, len(tokens))
+	for n, token := range tokens {
+		p, err := d.place(ctx, token)
+		if err != nil {
+			return nil, err
 		}
-		if deadline, _ := ctx.Deadline(); lagging == nil || time.Now().Before(deadline) {
+		err = changeAlone(ctx, p.Record, d.Provider.Add)
+		// After a restart it may be there already, and some providers refuse a record that they have.
+		if err != nil && p.served(ctx) != nil {
+			return nil, err
+		}
+		p.pending = true
+		d.remember(token, p)
+		placed[n] = p
+	}
+	for n, p := range placed {
+		if err := awaitServers(ctx, p, timeout); err != nil {
+			return nil, err
+		}
+		p.pending = false
+		d.remember(tokens[n], p)
+	}
+	return placed, nil
+}
+
+func awaitServers(ctx context.Context, p placement, timeout time.Duration) error {
+	deadline, _ := ctx.Deadline()
+	var lagging error
+	for tries := 1; ; tries++ {
+		err := p.served(ctx)
+		if err == nil {
+			return nil
+		}
+		// A question that the deadline cut short says nothing about the server.
+		if lagging == nil || time.Now().Before(deadline) {
 			lagging = err
 		}
-		if n++; wait.For(ctx, wait.Backoff(n, 10*time.Millisecond, 5*time.Second)) != nil {
-			if errors.Is(ctx.Err(), context.Canceled) {
-				return context.Cause(ctx)
-			}
-			return fmt.Errorf("after %s, %w", timeout, lagging)
+		if wait.For(ctx, wait.Backoff(tries, 20*time.Millisecond, 5*time.Second)) == nil {
+			continue
 		}
+		if errors.Is(ctx.Err(), context.Canceled) {
+			return context.Cause(ctx)
+		}
+		return fmt.Errorf("after %s, %w", timeout, lagging)
 	}
-	return nil
 }
 
-// Room is two at acme-dns, where a third token pushes out the first.
-func (d *DNS) Room() int {
-	if _, rolling := d.Provider.(ACMEDNS); rolling {
-		return 2
+func (d *DNS) remember(token state.Token, p placement) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.out == nil {
+		d.out = map[state.Token]placement{}
 	}
-	return 0
+	d.out[token] = p
+}
+
+// recall returns where this process has put a token.
+func (d *DNS) recall(token state.Token) (placement, bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	p, known := d.out[token]
+	return p, known
 }
 
 // Delete tries every token, whatever happens to the others.
-func (d *DNS) Delete(ctx context.Context, tokens []state.Token) (err error) {
+// It fails for a token that the provider would not delete, unless the name servers no longer have it.
+func (d *DNS) Delete(ctx context.Context, tokens []state.Token) error {
+	defer d.leaveRoom()
+	var first error
 	for _, token := range tokens {
-		if token.Name == "" {
-			continue // from when the certificate had another kind of challenge
+		// A token without a name is from when the certificate had another kind of challenge.
+		if token.Name != "" {
+			first = cmp.Or(first, d.remove(ctx, token))
 		}
-		target, failed := d.target(ctx, token)
-		if failed == nil {
-			failed = d.Provider.Set(ctx, target, token, false)
-		}
-		err = cmp.Or(err, failed)
 	}
-	return err
+	return first
 }
 
-// Advise names the CNAME, where one is needed.
+func (d *DNS) remove(ctx context.Context, token state.Token) error {
+	p, known := d.recall(token)
+	if !known {
+		var err error
+		if p, err = d.place(ctx, token); err != nil {
+			return err
+		}
+	}
+	err := changeAlone(ctx, p.Record, d.Provider.Remove)
+	if err != nil && p.pending {
+		// It may yet appear. By the next try, its absence means something.
+		p.pending = false
+		d.remember(token, p)
+		return err
+	}
+	if err != nil && dnsclient.ServesNone(ctx, p.servers, p.txt()) != nil {
+		return err
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if known {
+		d.removed = time.Now()
+	}
+	delete(d.out, token)
+	return nil
+}
+
+// Advise says what to check after a CA has missed a token.
 func (d *DNS) Advise(token state.Token) string {
-	if target := d.Provider.Target(token.Name); target != "" && target != token.Name {
+	if target := d.Target(token.Name); target != "" && target != token.Name {
 		return dnsname.AdviseCNAME(token.Name, target)
 	}
-	return "the name servers had the token: check that they are the ones that the world sees for " + token.Name
+	return "the name servers had the token: check that they are the ones that the world sees for " + token.Name +
+		"; if they are, some of their nodes lag, and certloop waits longer next time"
 }

@@ -3,7 +3,6 @@ package device
 import (
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/agent"
@@ -19,7 +18,7 @@ func (c *Config) readChallenge(t *config.Table, cert *agent.Certificate) {
 	dns, http, alpn := t.Table("dns"), t.Table("http"), t.Table("tls_alpn")
 	if dns != nil {
 		d := c.readDNS(dns)
-		if _, lego := d.Provider.(*publish.Lego); lego && cert.Challenges != nil {
+		if onlyDNS01(d.Provider) && cert.Challenges != nil {
 			t.Fail("dns_account", "this provider can only publish dns-01")
 		}
 		cert.Publisher = d
@@ -54,48 +53,4 @@ func (c *Config) listener(t *config.Table, example string, alpn bool) *publish.L
 		t.Fail("listen", "%s cannot answer both http-01 and tls-alpn-01", address)
 	}
 	return c.listeners[address]
-}
-
-func (c *Config) readDNS(t *config.Table) *publish.DNS {
-	providers := append([]string{"rfc2136", "acme-dns", "command"}, publish.LegoProviders()...)
-	t.Require("provider", "one of "+strings.Join(providers, ", "))
-	name := config.Value(t, "provider", config.OneOf(providers...))
-	d := &publish.DNS{Resolver: c.Resolver, WaitFor: config.List(t, "wait_for", config.DNSServer), Timeout: t.Duration("timeout", time.Second, 15*time.Minute)}
-	url := func() string {
-		t.Require("url", `url = "https://dns.example.net"`)
-		return config.Value(t, "url", config.URL(true))
-	}
-	secret := func(key string) string {
-		t.RequireSecret(key, key+" or "+key+"_file")
-		return config.Secret(t, key, config.Text)
-	}
-	switch name {
-	case "":
-		t.IgnoreRest()
-	case "rfc2136":
-		t.Require("server", `server = "192.0.2.1:53"`)
-		d.Provider = publish.RFC2136{Server: config.Value(t, "server", config.DNSServer), Zone: config.Value(t, "zone", config.Host), Key: t.TSIG()}
-	case "acme-dns":
-		t.Require("username", "the account's username")
-		t.Require("fulldomain", "the account's fulldomain")
-		d.Provider = publish.ACMEDNS{
-			URL: url(), Roots: t.Roots("trust"), Username: config.Value(t, "username", config.Text), Password: secret("password"),
-			FullDomain: config.Value(t, "fulldomain", config.Host),
-		}
-	case "command":
-		program := t.Program("command")
-		if d.Provider = (publish.Command{Command: program}); len(program.Args) == 0 {
-			t.Fail("command", `expected a program, such as ["/usr/local/bin/update-dns"]`)
-		}
-	case "httpreq":
-		d.Provider = &publish.Lego{
-			Name: name, URL: url(), Roots: t.Roots("trust"), Raw: t.Bool("raw"),
-			Username: config.Value(t, "username", config.Text), Secret: config.Secret(t, "password", config.Text),
-		}
-	case "pdns":
-		d.Provider = &publish.Lego{Name: name, URL: url(), Roots: t.Roots("trust"), Secret: secret("token")}
-	default:
-		d.Provider = &publish.Lego{Name: name, URL: config.Value(t, "url", config.URL(true)), Secret: secret("token")}
-	}
-	return d
 }

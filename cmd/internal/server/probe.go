@@ -54,7 +54,7 @@ func (e *examination) probe(ctx context.Context) {
 			Fix: "list this name server in kvpsend.receivers, or take it out of the delegation",
 		}, dnsclient.Serves(ctx, []dnsclient.Server{server}, []dnsclient.Record{{Name: token.Name, Value: token.Value}}))
 	}
-	reply, err := e.Resolver.Ask(ctx, token.Name, dns.TypeTXT)
+	reply, err := e.Resolver.AskResolver(ctx, token.Name, dns.TypeTXT)
 	if err == nil && !slices.Contains(dnsclient.Values(reply.Answer, dns.TypeTXT), token.Value) {
 		err = errors.New(dns.RcodeToString[reply.Rcode] + ", without the token")
 	}

@@ -19,7 +19,6 @@ import (
 	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/control"
 	"github.com/certloop/certloop/cmd/internal/metrics"
-	"github.com/certloop/certloop/dnschallenge/publish"
 	"github.com/certloop/certloop/internal/conns"
 	"github.com/certloop/certloop/internal/version"
 	"github.com/certloop/certloop/internal/wait"
@@ -105,7 +104,6 @@ func (d *daemon) apply(ctx context.Context, c *device.Config, patience time.Dura
 	if d.config != nil && d.config.Agent.StateDir != c.Agent.StateDir {
 		patience = 0
 	}
-	publish.SetUpLego(c.Resolver.Address, c.Agent.Logger)
 	a, err := agent.New(c.Agent)
 	for start := time.Now(); errors.Is(err, state.ErrLocked) && time.Since(start) < patience && wait.For(ctx, 100*time.Millisecond) == nil; {
 		tell(systemd.SdNotifyWatchdog)

@@ -35,7 +35,7 @@ func Delegations(certificates []agent.Certificate, installation string, accounts
 			for _, label := range labels {
 				d := Delegation{Name: label + domain}
 				if own, ok := c.Publisher.(*publish.DNS); ok {
-					d.Target = own.Provider.Target(d.Name)
+					d.Target = own.Target(d.Name)
 				} else if c.Publisher == nil && !dnsname.Within(domain, installation) {
 					d.Target = installation
 				}

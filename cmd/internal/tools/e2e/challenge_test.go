@@ -140,7 +140,7 @@ func TestCloudProviders(t *testing.T) {
 				created = append(created, record)
 			}))
 			defer api.Close()
-			settings := fmt.Sprintf("[certificate.dns]\nprovider = %q\nurl = %q\ntoken = ", provider, api.URL)
+			settings := fmt.Sprintf("[certificate.dns]\nprovider = %q\nurl = %q\nsettle = '0s'\ntoken = ", provider, api.URL)
 			if provider == "command" {
 				script := `exec "$0" -sf -H "Authorization: Bearer SECRET" -d "{\"name\":\"$2\",\"data\":\"$3\"}" ` + api.URL + "/$1"
 				d.use("[certificate.dns]", `provider = "command"`, "command = ["+config.Quote("sh", "-c", script, h.Need(t, "curl"))+"]")
@@ -183,7 +183,7 @@ func TestACMEDNSAndHTTPReqClients(t *testing.T) {
 	h.Check(t, json.Unmarshal([]byte(reply), &account))
 	h.Unbound(t, resolver, map[string][]string{lab.Zone: {w.DNSAddr}}, "_acme-challenge.mail CNAME "+account.FullDomain+".")
 	common := fmt.Sprintf("[certificate.dns]\nurl = %q\nusername = %q\npassword = %q\nwait_for = %q", w.TokenURL, account.Username, account.Password, w.DNSAddr)
-	w.configureAlone(fmt.Sprintf("resolver = %q", resolver),
+	w.configureAlone(fmt.Sprintf("resolver = %q\ndns_port = %s", resolver, h.Port(w.DNSAddr)),
 		certificate("a", `"mail.example.test"`, common, `provider = "acme-dns"`, fmt.Sprintf("fulldomain = %q", account.FullDomain)),
 		certificate("b", `"*.mail.example.test"`, common, `provider = "httpreq"`, "raw = true"))
 	w.once(0)

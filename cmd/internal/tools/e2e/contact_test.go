@@ -41,12 +41,12 @@ func TestInitThenDoctor(t *testing.T) {
 
 	h.Unbound(t, resolver, map[string][]string{lab.Zone: {w.DNSAddr}}, cname+"\n*.wild CNAME "+name+".\n_acme-challenge.astray CNAME other.example.test.\n"+
 		"@ CAA 0 issue \"pebble.test\"\ncaa CAA 0 issue \"pebble.test\"\ncaa CAA 0 issuewild \";\"")
-	w.prepend(fmt.Sprintf("resolver = %q", resolver))
+	w.prepend(fmt.Sprintf("resolver = %q\ndns_port = %s", resolver, h.Port(w.DNSAddr)))
 	w.certloop("doctor").Expect(0, "ok    clock", "ok    enrolment", "ok    CNAME", "ok    CAA for mail.example.test", "0 of")
 	w.once(0)
 
 	w.configure(`email = "a@example.test"`, certificate("web", `["none.example.test", "a.wild.example.test", "astray.example.test", "*.caa.example.test"]`, `reload = ["no-such-program"]`))
-	w.prepend(fmt.Sprintf("resolver = %q", resolver))
+	w.prepend(fmt.Sprintf("resolver = %q\ndns_port = %s", resolver, h.Port(w.DNSAddr)))
 	h.Check(t, os.Chmod(w.livePath("web", "privkey.pem"), 0o644))
 	w.ca.inject(directoryPath, func(rw http.ResponseWriter, r *http.Request, next http.Handler) {
 		rw.Header().Set("Date", time.Now().Add(time.Hour).UTC().Format(http.TimeFormat))

@@ -1,0 +1,104 @@
+package device
+
+import (
+	"fmt"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/dnschallenge/publish"
+)
+
+// builtInProviders are those that certloop writes to by itself.
+func builtInProviders() []string {
+	return []string{"rfc2136", "acme-dns", "command", "cloudflare", "digitalocean", "hetzner", "httpreq", "pdns"}
+}
+
+// readDNS reads a section [certificate.dns].
+func (c *Config) readDNS(t *config.Table) *publish.DNS {
+	t.Require("provider", "one of "+strings.Join(builtInProviders(), ", "))
+	name := config.Value(t, "provider", config.OneOf(builtInProviders()...))
+	return &publish.DNS{
+		Resolver:  c.Resolver.Address,
+		Port:      c.Resolver.Port,
+		WaitFor:   config.List(t, "wait_for", config.DNSServer),
+		Timeout:   t.Duration("timeout", time.Second, time.Hour),
+		Settle:    config.Value(t, "settle", settlingTime),
+		SettleDir: filepath.Join(c.Agent.StateDir, "cache", "settle"),
+		Provider:  readBuiltInProvider(t, name),
+	}
+}
+
+// settlingTime also accepts "0s", which publish.DNS writes as a negative time.
+func settlingTime(s string) (time.Duration, error) {
+	if d, err := time.ParseDuration(strings.TrimSpace(s)); err == nil && d == 0 {
+		return -1, nil
+	}
+	d, err := config.ParseDuration(s)
+	if err != nil || d > 20*time.Minute {
+		return 0, fmt.Errorf(`%q: expected a duration from "0s" to "20m"`, s)
+	}
+	return d, nil
+}
+
+// onlyDNS01 reports whether a provider works out the record's name by itself, and so cannot answer dns-account-01.
+func onlyDNS01(provider publish.Provider) bool {
+	httpreq, ok := provider.(publish.HTTPReq)
+	return ok && httpreq.Raw
+}
+
+func readBuiltInProvider(t *config.Table, name string) publish.Provider {
+	optionalURL := func() string { return config.Value(t, "url", config.URL(true)) }
+	url := func() string {
+		t.Require("url", `url = "https://dns.example.net"`)
+		return optionalURL()
+	}
+	secret := func(key string) string {
+		t.RequireSecret(key, key+" or "+key+"_file")
+		return config.Secret(t, key, config.Text)
+	}
+	switch name {
+	case "rfc2136":
+		t.Require("server", `server = "192.0.2.1:53"`)
+		return publish.RFC2136{
+			Server: config.Value(t, "server", config.DNSServer),
+			Zone:   config.Value(t, "zone", config.Host),
+			Key:    publish.TSIG(t.TSIG()),
+		}
+	case "acme-dns":
+		t.Require("username", "the account's username")
+		t.Require("fulldomain", "the account's fulldomain")
+		return publish.ACMEDNS{
+			URL:        url(),
+			Roots:      t.Roots("trust"),
+			Username:   config.Value(t, "username", config.Text),
+			Password:   secret("password"),
+			FullDomain: config.Value(t, "fulldomain", config.Host),
+		}
+	case "command":
+		program := t.Program("command")
+		if len(program.Args) == 0 {
+			t.Fail("command", `expected a program, such as ["/usr/local/bin/update-dns"]`)
+		}
+		return publish.Command{Program: program}
+	case "httpreq":
+		return publish.HTTPReq{
+			URL:      url(),
+			Roots:    t.Roots("trust"),
+			Raw:      t.Bool("raw"),
+			Username: config.Value(t, "username", config.Text),
+			Password: config.Secret(t, "password", config.Text),
+		}
+	case "pdns":
+		return publish.PowerDNS{URL: url(), Roots: t.Roots("trust"), Key: secret("token")}
+	case "cloudflare":
+		return &publish.Cloudflare{URL: optionalURL(), Token: secret("token")}
+	case "digitalocean":
+		return &publish.DigitalOcean{URL: optionalURL(), Token: secret("token")}
+	case "hetzner":
+		return publish.Hetzner{URL: optionalURL(), Token: secret("token")}
+	}
+	t.IgnoreRest()
+	return nil
+}

@@ -1,0 +1,52 @@
+package publish
+
+import (
+	"context"
+	"time"
+)
+
+// Provider changes single TXT records at a DNS host. Both calls must be safe to repeat,
+// and must leave other values at the same name alone.
+type Provider interface {
+	// Add creates the record. It need not wait for the name servers.
+	Add(context.Context, Record) error
+	// Remove deletes the record. It may be called by a later process than the one that added it.
+	Remove(context.Context, Record) error
+}
+
+// Record is the TXT record that answers one challenge. Names are lower case ASCII, without a final dot.
+type Record struct {
+	Name  string // where to write it: the challenge's name, or where its CNAMEs lead
+	Zone  string // the zone that holds Name
+	Value string // without quotes
+
+	Domain           string // the domain that it proves, without any "*."
+	KeyAuthorization string // of which Value is the digest (RFC 8555, section 8.1)
+}
+
+// recordTTL is the least time to live, in seconds, that every host's API takes.
+const recordTTL = 120
+
+// A fixedProvider writes some or all tokens at a place that needs no look-up. Its records have no Zone then.
+type fixedProvider interface {
+	// target returns where the token for a challenge's name goes, or nothing.
+	target(name string) string
+}
+
+// A settlingProvider runs name servers that have more than one node behind an address.
+type settlingProvider interface {
+	// settle is the default for DNS.Settle.
+	settle() time.Duration
+}
+
+// A crampedProvider has room for only a few tokens.
+type crampedProvider interface {
+	room() room
+}
+
+// room describes what a provider's account can hold.
+type room struct {
+	tokens  int           // at a time; 0 means any number
+	account string        // providers with the same account share the room
+	pause   time.Duration // between removing one token and adding the next
+}
