@@ -8,7 +8,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"io"
-	"log/slog"
 	"os"
 	"slices"
 	"strings"
@@ -17,7 +16,6 @@ import (
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/draft"
-	"github.com/certloop/certloop/dnschallenge/publish"
 	"github.com/certloop/certloop/state"
 )
 
@@ -128,7 +126,6 @@ func (i *interview) probeDNS(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	publish.SetUpLego(c.Resolver.Address, slog.New(slog.DiscardHandler))
 	publisher := c.Agent.Certificates[len(c.Agent.Certificates)-1].Publisher
 	if closer, ok := publisher.(io.Closer); ok {
 		defer closer.Close()
