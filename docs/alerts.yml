@@ -2,7 +2,7 @@ groups:
   - name: certloop
     rules:
       - alert: CertloopDown
-        expr: up{job="certloop"} == 0
+        expr: up{job=~"certloop.*"} == 0
         for: 15m
       - alert: CertificateNeedsAttention
         expr: certloop_certificate_ok == 0
