@@ -42,6 +42,9 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 	if s.writer, err = sqlitePool(dsn+"&_pragma=synchronous(FULL)&_pragma=cache_size(-16000)&_txlock=immediate", 1); err != nil {
 		return err
 	}
+	if err := refuseMoved(ctx, s.writer.db); err != nil {
+		return err
+	}
 	if err := s.migrate(ctx, migrations); err != nil {
 		return err
 	}

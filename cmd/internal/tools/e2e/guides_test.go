@@ -179,10 +179,16 @@ func operatorGuide(r *reader) {
 	h.Check(t, err)
 	defer reply.Body.Close()
 	h.Equal(t, "an update by the restored acme-dns account", reply.StatusCode, http.StatusOK)
+	postgres := h.StartPostgres(t)
+	const postgresURL = "postgres://certloop:PASSWORD@db.example.net/certloop?sslmode=verify-full"
+	r.swaps[postgresURL] = postgres.NewDatabase(t)
+	r.through("move-database", "is out of use")
+	awaitAPI("127.0.2.1:443")
+	r.shell("first", "certloop renew main").Expect(0, "renewed")
 	r.shell("", "systemctl stop certloop-server").Expect(0)
 
 	knot.Stop()
-	r.swaps["postgres://certloop:PASSWORD@db.example.net/certloop?sslmode=verify-full"] = h.StartPostgres(t).NewDatabase(t)
+	r.swaps[postgresURL] = postgres.NewDatabase(t)
 	delegate(r.through("certloop-server init", "ns2"))
 	r.through("database.url\nsystemctl")
 	awaitAPI("127.0.113.1:443")
