@@ -38,7 +38,7 @@ func TXT(tb testing.TB, server, name string) []string {
 
 // Unbound starts a resolver at address that asks only the given servers for each zone. It serves the zone
 // example.test itself, from records in zone file syntax, and is its own root, so that it asks nobody else.
-func Unbound(tb testing.TB, address string, stubs map[string][]string, records string) {
+func Unbound(tb testing.TB, address string, stubs map[string][]string, records string) *Process {
 	tb.Helper()
 	program, dir := Need(tb, "unbound"), tb.TempDir()
 	apex := "@ 60 SOA ns.invalid. root.invalid. 1 60 60 60 1\n@ 60 NS ns.invalid.\n"
@@ -81,7 +81,7 @@ auth-zone:
 			config += "  stub-addr: " + strings.Replace(s, ":", "@", 1) + "\n"
 		}
 	}
-	Start(tb, program, "-d", "-c", Write(tb, filepath.Join(dir, "unbound.conf"), config)).AwaitPort(address)
+	return Start(tb, program, "-d", "-c", Write(tb, filepath.Join(dir, "unbound.conf"), config)).AwaitPort(address)
 }
 
 // The TSIG key that Knot takes updates with.

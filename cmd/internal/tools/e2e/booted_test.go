@@ -76,11 +76,11 @@ func trustLab(w *world) {
 	}
 }
 
-// resolveToMachine gives a booted machine a resolver that has the records, and its loopback address for other names
-// under example.test.
-func resolveToMachine(w *world, records ...string) {
-	records = append(records, "@ A 127.0.0.1", "* A 127.0.0.1")
-	h.Unbound(w.t, guideResolver, map[string][]string{lab.Zone: {w.DNSAddr}}, strings.Join(records, "\n"))
+// resolveToMachine gives a booted machine a resolver that has the records, and its loopback address for the
+// guides' names.
+func resolveToMachine(w *world, records ...string) (stop func()) {
+	records = append(records, "@ A 127.0.0.1", "www A 127.0.0.1", "mail A 127.0.0.1", "vpn A 127.0.0.1")
+	return h.Unbound(w.t, guideResolver, map[string][]string{lab.Zone: {w.DNSAddr}}, strings.Join(records, "\n")).Stop
 }
 
 // asRoot starts a shell script in a booted machine. The script ends at its first failure.

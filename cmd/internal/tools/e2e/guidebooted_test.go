@@ -1,9 +1,7 @@
 package e2e
 
 import (
-	"crypto/x509"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -21,6 +19,48 @@ type bootedScenario struct {
 
 func bootedScenarios() map[string]bootedScenario {
 	return map[string]bootedScenario{
+		"postfix": {
+			guide:    "guide-mail.md",
+			sections: []string{"Get the certificate", "Postfix and Dovecot", "Keep it renewed", "DANE"},
+			programs: []string{"postfix", "dovecot"},
+			play:     postfixScenario,
+		},
+		"postfix-by-token": {
+			guide:    "guide-mail.md",
+			sections: []string{"Without port 80", "Postfix and Dovecot", "Keep it renewed"},
+			programs: []string{"postfix", "dovecot"},
+			play:     postfixByTokenScenario,
+		},
+		"exim": {
+			guide:    "guide-mail.md",
+			sections: []string{"Exim", "Keep it renewed"},
+			programs: []string{"/usr/local/sbin/exim4"},
+			play:     eximScenario,
+		},
+		"nginx": {
+			guide:    "guide-web.md",
+			sections: []string{"nginx", "Keep it renewed", "Without port 80"},
+			programs: []string{"nginx"},
+			play:     nginxScenario,
+		},
+		"apache": {
+			guide:    "guide-web.md",
+			sections: []string{"Apache", "Keep it renewed", "Stapling with Apache"},
+			programs: []string{"apache2"},
+			play:     apacheScenario,
+		},
+		"haproxy": {
+			guide:    "guide-web.md",
+			sections: []string{"HAProxy", "Keep it renewed"},
+			programs: []string{"haproxy"},
+			play:     haproxyScenario,
+		},
+		"stapler": {
+			guide:    "guide-web.md",
+			sections: []string{"Only stapling"},
+			programs: []string{"nginx"},
+			play:     staplerScenario,
+		},
 		"tunnels": {
 			guide:    "guide-vpn.md",
 			sections: []string{vpnCertificateSection, "OpenVPN", "strongSwan"},
@@ -92,80 +132,4 @@ func withoutBootedSections(t *testing.T, path string) (markdown string) {
 		}
 	}
 	return markdown
-}
-
-// admin follows a guide as root of a booted machine. A block with on=NAME is for the network namespace NAME.
-type admin struct{ *reader }
-
-// through follows the blocks up to the one that holds last, and returns their output, which must hold the parts.
-// A sh block is run. Any other is saved as its first line says: "# PATH", or "# add to PATH".
-func (a *admin) through(last string, parts ...string) (said string) {
-	t := a.t
-	t.Helper()
-	for {
-		b := a.next()
-		text, host := a.swap(b.text), b.machines[0]
-		if b.language == "sh" {
-			said += a.shell(host, text).Expect(0).Output()
-		} else {
-			a.save(host, text)
-		}
-		if strings.Contains(b.text, last) {
-			h.Contains(t, said, parts...)
-			return said
-		}
-	}
-}
-
-func (a *admin) save(host, text string) {
-	a.t.Helper()
-	first := regexp.MustCompile(`^# (add to )?(/etc/\S+)\n`).FindStringSubmatch(text)
-	if first == nil {
-		a.t.Fatalf("expected a block that starts with its path:\n%s", text)
-	}
-	path := etcFile(host, first[2])
-	if first[1] != "" {
-		text = string(h.Read(a.t, path)) + "\n" + text
-	}
-	h.Write(a.t, path, text)
-}
-
-// etcFile returns where a file under /etc is kept for a host. ip netns exec mounts each entry of that folder over /etc.
-func etcFile(host, path string) string {
-	if host == "" {
-		return path
-	}
-	return strings.Replace(path, "/etc/", "/etc/netns/"+host+"/", 1)
-}
-
-// shell starts a script on the machine, or in a network namespace, which has a /run of its own too.
-func (a *admin) shell(host, script string) *h.Process {
-	a.t.Helper()
-	if host == "" {
-		return asRoot(a.t, script)
-	}
-	const ownRun = `mkdir -p /run/hosts/$0; mount --bind /run/hosts/$0 /run; exec sh -ec "$1"`
-	return h.StartIn(a.t, "/", "ip", "netns", "exec", host, "sh", "-ec", ownRun, host, script)
-}
-
-// expectPrintedLinesIn fails unless every line that server-config prints for a preset is in the server's configuration.
-func (a *admin) expectPrintedLinesIn(preset, configuration string) {
-	a.t.Helper()
-	printed := asRoot(a.t, "certloop server-config").Expect(0, "# "+preset+",").Stdout.String()
-	lines, _, _ := strings.Cut(from("# "+preset+",", printed), "\n\n")
-	for line := range strings.Lines(lines) {
-		if !strings.HasPrefix(line, "#") {
-			h.Contains(a.t, configuration, strings.TrimSpace(line))
-		}
-	}
-}
-
-// renew has the daemon, in its unit's sandbox, renew a certificate, and returns the new one.
-func (a *admin) renew(name string) *x509.Certificate {
-	a.t.Helper()
-	old := liveLeaf(name)
-	h.Equal(a.t, "the service", unitProperty(a.t, "certloop", "ActiveState"), "active")
-	asRoot(a.t, "certloop renew "+name).Expect(0)
-	h.Equal(a.t, "the certificate is the old one", liveLeaf(name).Equal(old), false)
-	return liveLeaf(name)
 }

@@ -248,8 +248,11 @@ func (r *reader) printedLines(language string) string {
 // startResolver serves the CNAMEs that a command has printed.
 func (r *reader) startResolver(printed string) {
 	r.t.Helper()
-	records := regexp.MustCompile(`_acme-challenge\S+ CNAME \S+`).FindAllString(printed, -1)
-	h.Unbound(r.t, guideResolver, map[string][]string{lab.Zone: {r.DNSAddr}}, strings.Join(records, "\n"))
+	h.Unbound(r.t, guideResolver, map[string][]string{lab.Zone: {r.DNSAddr}}, strings.Join(printedCNAMEs(printed), "\n"))
+}
+
+func printedCNAMEs(printed string) []string {
+	return regexp.MustCompile(`_acme-challenge\S+ CNAME \S+`).FindAllString(printed, -1)
 }
 
 // serve makes a server known to systemctl.
