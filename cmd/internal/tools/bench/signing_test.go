@@ -19,13 +19,25 @@ import (
 )
 
 func BenchmarkSigning(b *testing.B) {
-	compareSigning(b, "P-256", testpki.NewKey(), 3000)
-	compareSigning(b, "RSA-2048", testpki.Must(rsa.GenerateKey(rand.Reader, 2048)), 1000)
+	rsaKey := testpki.Must(rsa.GenerateKey(rand.Reader, 2048))
+	compareSigning(b, signing{name: "P-256", key: testpki.NewKey(), requests: 3000, target: atLeast(1).ofPeer()})
+	compareSigning(b, signing{name: "RSA-2048 CA, automatic delegate", key: rsaKey, settings: `delegate = "auto"`, requests: 3000, target: atLeast(2).ofPeer()})
+	compareSigning(b, signing{name: "RSA-2048 itself", key: rsaKey, requests: 1000})
 }
 
-func compareSigning(b *testing.B, kind string, key crypto.Signer, count int) {
+// signing is one comparison. OpenSSL always signs with the CA's key.
+type signing struct {
+	name     string
+	key      crypto.Signer // the CA's
+	settings string        // more for [authority]
+	requests int           // in each round
+	target   target
+}
+
+func compareSigning(b *testing.B, s signing) {
+	count := s.requests
 	const certificates = 100
-	issuer, dir, ours, peer := testpki.NewRootWithKey("Benchmark CA", key), b.TempDir(), h.Address(b), h.Address(b)
+	issuer, dir, ours, peer := testpki.NewRootWithKey("Benchmark CA", s.key), b.TempDir(), h.Address(b), h.Address(b)
 	h.Write(b, filepath.Join(dir, "ca.pem"), issuer.CertPEM())
 	h.Write(b, filepath.Join(dir, "ca.key"), issuer.KeyPEM())
 	var index []byte
@@ -35,10 +47,10 @@ func compareSigning(b *testing.B, kind string, key crypto.Signer, count int) {
 	h.Write(b, filepath.Join(dir, "index.txt"), index)
 
 	server := h.NewNode(b, binaries.Path(b, "certloop-server"), filepath.Join(dir, "server.toml"),
-		fmt.Sprintf("database = \"server.db\"\n[authority]\nlisten = %q\nissuer = \"ca.pem\"\nkey = \"ca.key\"\n", ours)).Start()
+		fmt.Sprintf("database = \"server.db\"\n[authority]\nlisten = %q\nissuer = \"ca.pem\"\nkey = \"ca.key\"\nindex = \"index.txt\"\n%s\n", ours, s.settings)).Start()
 	defer server.Stop()
 	openssl := h.StartIn(b, dir, "openssl", "ocsp", "-port", h.Port(peer), "-index", "index.txt", "-CA", "ca.pem", "-rsigner", "ca.pem", "-rkey", "ca.key",
-		"-nmin", "10", "-resp_no_certs", "-resp_key_id", "-ignore_err").AwaitOutput("waiting for OCSP")
+		"-nmin", "10", "-resp_key_id", "-ignore_err").AwaitOutput("waiting for OCSP")
 	defer openssl.Stop()
 
 	q := questions{issuer: issuer.Cert, method: http.MethodPost, nonces: true}
@@ -56,7 +68,7 @@ func compareSigning(b *testing.B, kind string, key crypto.Signer, count int) {
 		}
 	}
 	rate := inTurns(5, load(ours), load(peer))
-	report(b, row{"signing OCSP with nonces, " + kind, perSecond, rate[0], "openssl ocsp", rate[1], atLeast(1).ofPeer()})
+	report(b, row{"signing OCSP with nonces, " + s.name, perSecond, rate[0], "openssl ocsp", rate[1], s.target})
 }
 
 // askOnce sends a request on a connection of its own, as OpenSSL's responder expects. The reply must echo the nonce.
