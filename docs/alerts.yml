@@ -33,6 +33,11 @@ groups:
       - alert: APIFailing
         expr: sum(rate(certloop_api_request_seconds_count{status=~"5.."}[5m])) > 0
         for: 15m
+      - alert: AuthorityFailing
+        expr: certloop_authority_ok == 0
+        for: 2m
+        annotations:
+          summary: "run certloop-server doctor on {{ $labels.instance }}"
       - alert: ServerCertificateNearExpiry
         expr: >-
           certloop_api_certificate_expiry_timestamp_seconds - time() < 2 * 86400

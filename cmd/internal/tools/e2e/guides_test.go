@@ -30,7 +30,7 @@ func TestGuides(t *testing.T) {
 		"devices":  {devicesGuide, ""},
 		"mail":     {func(*reader) {}, ""}, // all of it is followed on a booted machine
 		"web":      {webGuide, "certbot"},
-		"vpn":      {vpnGuide, "openvpn swanctl /usr/lib/ipsec/charon"},
+		"vpn":      {vpnGuide, "openvpn swanctl /usr/lib/ipsec/charon make-cadir setfacl"},
 		"operator": {operatorGuide, "knotd sqlite3 initdb pg_dump nft"},
 	}
 	paths := testpki.Must(filepath.Glob("../../../../docs/guide-*.md"))
@@ -82,30 +82,30 @@ func vpnGuide(r *reader) {
 	r.startResolver(r.through("certloop init", "CNAME"))
 	lines := strings.Join(regexp.MustCompile(`(?m)^(cert|key) .*\n`).FindAllString(r.through("certloop server-config"), -1), "")
 
-	ca, identity := testpki.NewRoot("clients"), func(id *testpki.Identity) string {
-		return h.Write(t, r.path(id.Cert.Subject.CommonName+".pem"), append(id.KeyPEM(), id.CertPEM()...))
+	h.Start(t, "make-cadir", "/etc/easy-rsa").Expect(0)
+	ca := newEasyRSA(t, "/etc/easy-rsa")
+	kept, lost := ca.issue("client", "phone"), ca.issue("client", "laptop")
+	for _, path := range []string{"/etc/openvpn/clients-ca.pem", "/etc/swanctl/x509ca/clients.pem"} {
+		h.Write(t, path, h.Read(t, ca.path("ca.crt")))
 	}
-	kept, lost := ca.Issue("kept"), ca.Issue("lost")
-	h.Write(t, "/etc/easy-rsa/pki/private/ca.key", ca.KeyPEM())
-	h.Write(t, "/etc/easy-rsa/pki/index.txt", "R\t400101000000Z\t200101000000Z\t0A\tunknown\t/CN=gone\n")
-	for _, path := range []string{"/etc/easy-rsa/pki/ca.crt", "/etc/openvpn/clients-ca.pem", "/etc/swanctl/x509ca/clients.pem"} {
-		h.Write(t, path, ca.CertPEM())
-	}
-	r.swaps[`"5m"`], r.swaps["SERIAL"] = `"1s"`, pki.Serial(lost.Cert)
-	r.through("authority import", "1 imported")
+	r.swaps[`"5m"`], r.swaps["./easyrsa"] = `"1s"`, "./easyrsa --batch --passin=file:/etc/easy-rsa/passphrase"
+	r.through("setfacl")
+	h.Write(t, r.file("ca", "/etc/certloop/ca.passphrase"), easyRSAPassphrase+"\n")
+	r.through("authority certificates", "0 of 3 checks failed", "laptop")
 	r.through("systemctl reload")
 	const bundle = "/etc/openvpn/certloop/crl.pem"
 	h.Until(t, "the bundle", func() bool { return exists(bundle) })
 	before, vpn := string(h.Read(t, bundle)), h.OpenVPN(t, lines+r.lines("openvpn"))
-	r.through("authority revoke", "revoked: keyCompromise")
+	r.through("easyrsa")
 	h.Until(t, "a longer list", func() bool { return len(h.Read(t, bundle)) > len(before)+20 })
 	// Without a tunnel device OpenVPN serves one client at a time, and reads the file before the client comes.
-	vpn.OpenVPNClient(t, r.RootFile, identity(kept)).AwaitOutput("serial=" + pki.Serial(r.leaf("", "vpn"))).AwaitOutput("Initialization Sequence Completed").Stop()
-	vpn.OpenVPNClient(t, r.RootFile, identity(lost))
+	vpn.OpenVPNClient(t, r.RootFile, kept).AwaitOutput("serial=" + pki.Serial(r.leaf("", "vpn"))).AwaitOutput("Initialization Sequence Completed").Stop()
+	vpn.OpenVPNClient(t, r.RootFile, lost)
 	vpn.AwaitOutput("certificate revoked")
 	h.Until(t, "strongSwan to have the list", func() bool {
-		return strings.Contains(h.Start(t, "swanctl", "--list-certs", "--type", "x509_crl").Expect(0).Output(), "2 revoked certificates")
+		return strings.Contains(h.Start(t, "swanctl", "--list-certs", "--type", "x509_crl").Expect(0).Output(), "1 revoked certificate")
 	})
+	r.through("authority release", "revoked: certificateHold", "the certificate of phone", "released a hold")
 }
 
 func operatorGuide(r *reader) {
