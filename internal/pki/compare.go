@@ -7,7 +7,6 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/hex"
-	"errors"
 	"math/big"
 	"slices"
 
@@ -20,19 +19,16 @@ func SameKey(a, b crypto.PublicKey) bool {
 	return ok && key.Equal(b)
 }
 
-// CheckIssued fails unless issuer is a CA that issued cert, by name and by signature.
-func CheckIssued(cert, issuer *x509.Certificate) error {
-	if !bytes.Equal(cert.RawIssuer, issuer.RawSubject) {
-		return errors.New("the issuer's name differs")
-	}
-	return cert.CheckSignatureFrom(issuer)
-}
-
 // Serial is a certificate's serial number, as Hex writes it.
 func Serial(cert *x509.Certificate) string { return Hex(cert.SerialNumber) }
 
 // Hex writes a serial number in lower-case hexadecimal, in whole bytes as OpenSSL does.
-func Hex(serial *big.Int) string { return cmp.Or(hex.EncodeToString(serial.Bytes()), "00") }
+func Hex(serial *big.Int) string {
+	if serial.Sign() < 0 {
+		return "-" + hex.EncodeToString(serial.Bytes())
+	}
+	return cmp.Or(hex.EncodeToString(serial.Bytes()), "00")
+}
 
 // FindIssuer returns the candidate that issued cert, or nil. Of several, it takes the one that is valid longest.
 func FindIssuer(cert *x509.Certificate, candidates []*x509.Certificate) (found *x509.Certificate) {
@@ -44,11 +40,6 @@ func FindIssuer(cert *x509.Certificate, candidates []*x509.Certificate) (found *
 	return found
 }
 
-// SelfSigned reports whether cert is its own issuer.
-func SelfSigned(cert *x509.Certificate) bool {
-	return bytes.Equal(cert.RawIssuer, cert.RawSubject) && cert.CheckSignature(cert.SignatureAlgorithm, cert.RawTBSCertificate, cert.Signature) == nil
-}
-
 // Leaf returns the end of a chain that is in any order: the first certificate that is not a CA's,
 // or else the first that has issued none of the others.
 func Leaf(certs []*x509.Certificate) *x509.Certificate {
@@ -57,7 +48,7 @@ func Leaf(certs []*x509.Certificate) *x509.Certificate {
 	}
 	for _, c := range certs {
 		if !slices.ContainsFunc(certs, func(other *x509.Certificate) bool {
-			return !other.Equal(c) && bytes.Equal(other.RawIssuer, c.RawSubject)
+			return !other.Equal(c) && SameName(other.RawIssuer, c.RawSubject)
 		}) {
 			return c
 		}

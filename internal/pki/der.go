@@ -45,6 +45,16 @@ func TimeIn(value []byte) (t time.Time) {
 	return t
 }
 
+// ReadBoolean takes any byte but zero for true, as BER and OpenSSL do.
+func ReadBoolean(s *cryptobyte.String, out *bool) bool {
+	var raw cryptobyte.String
+	if !s.ReadASN1(&raw, asn1.BOOLEAN) || len(raw) != 1 {
+		return false
+	}
+	*out = raw[0] != 0
+	return true
+}
+
 // ReadExtensions reads a SEQUENCE OF Extension.
 func ReadExtensions(s *cryptobyte.String, out *[]pkix.Extension) bool {
 	var list cryptobyte.String
@@ -55,7 +65,7 @@ func ReadExtensions(s *cryptobyte.String, out *[]pkix.Extension) bool {
 		var ext cryptobyte.String
 		var e pkix.Extension
 		if !list.ReadASN1(&ext, asn1.SEQUENCE) || !ext.ReadASN1ObjectIdentifier(&e.Id) ||
-			ext.PeekASN1Tag(asn1.BOOLEAN) && !ext.ReadASN1Boolean(&e.Critical) ||
+			ext.PeekASN1Tag(asn1.BOOLEAN) && !ReadBoolean(&ext, &e.Critical) ||
 			!ext.ReadASN1Bytes(&e.Value, asn1.OCTET_STRING) || !ext.Empty() {
 			return false
 		}

@@ -65,46 +65,6 @@ func IsDER(data []byte) bool {
 	return len(data) > 2 && data[1] >= 0x80 && s.SkipASN1(asn1.SEQUENCE)
 }
 
-// ReadCertificates returns the certificates in a file: PEM, DER or PKCS #7. Keys in the file are passed over.
-func ReadCertificates(data []byte) ([]*x509.Certificate, error) {
-	if IsDER(data) {
-		if certs, err := x509.ParseCertificates(data); err == nil {
-			return certs, nil
-		}
-		return readPKCS7(data)
-	}
-	var certs []*x509.Certificate
-	for block, err := range Blocks(data) {
-		var more []*x509.Certificate
-		switch {
-		case err != nil:
-		case block.Type == "PKCS7":
-			more, err = readPKCS7(block.Bytes)
-		case block.Type == "CERTIFICATE" || block.Type == "X509 CERTIFICATE":
-			more, err = x509.ParseCertificates(block.Bytes)
-		}
-		if err != nil {
-			return nil, err
-		}
-		certs = append(certs, more...)
-	}
-	if len(certs) == 0 {
-		return nil, ErrNoCertificate
-	}
-	return certs, nil
-}
-
-// readPKCS7 reads the certificates of a SignedData (RFC 5652, section 5.1).
-func readPKCS7(der []byte) ([]*x509.Certificate, error) {
-	s := cryptobyte.String(der)
-	if !s.ReadASN1(&s, asn1.SEQUENCE) || !s.SkipASN1(asn1.OBJECT_IDENTIFIER) || !s.ReadASN1(&s, Explicit(0)) ||
-		!s.ReadASN1(&s, asn1.SEQUENCE) || !s.SkipASN1(asn1.INTEGER) || !s.SkipASN1(asn1.SET) || !s.SkipASN1(asn1.SEQUENCE) ||
-		!s.ReadASN1(&s, Explicit(0)) || s.Empty() {
-		return nil, ErrNoCertificate
-	}
-	return x509.ParseCertificates(s)
-}
-
 // ReadKey returns the first private key in a file: PEM or DER, in PKCS #8, PKCS #1 or SEC 1.
 func ReadKey(data []byte) (crypto.Signer, error) {
 	if key := keyFromDER(data); key != nil {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 )
 
 // The RFC 5280 reason codes that certloop treats specially.
@@ -45,4 +46,10 @@ func parseReason(name string, codes ...int) (int, error) {
 		return codes[i], nil
 	}
 	return 0, fmt.Errorf("unknown reason %q: expected one of %s", name, strings.Join(names, ", "))
+}
+
+// SignedWhileValid reports whether a signature was made before its certificate stopped being valid, which is at
+// the earlier of the revocation and the invalidity date. Without an invalidity date, nobody knows when that was.
+func SignedWhileValid(signedAt, revokedAt, invalidAt time.Time) bool {
+	return !signedAt.IsZero() && !invalidAt.IsZero() && !invalidAt.Before(signedAt) && !revokedAt.Before(signedAt)
 }

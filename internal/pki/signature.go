@@ -5,11 +5,9 @@ import (
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/rsa"
-	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"errors"
-	"fmt"
 )
 
 // HashByOID returns the hash whose object identifier has this DER content, or 0.
@@ -70,60 +68,4 @@ func AlgorithmFor(key crypto.PublicKey) (a Algorithm, err error) {
 	}
 	a.DER, err = asn1.Marshal(id)
 	return a, err
-}
-
-// CheckSignature verifies signer's signature over signed. algorithm is a DER AlgorithmIdentifier.
-func CheckSignature(signer *x509.Certificate, algorithm, signed, signature []byte) error {
-	var id pkix.AlgorithmIdentifier
-	if rest, err := asn1.Unmarshal(algorithm, &id); err != nil || len(rest) > 0 {
-		return errors.New("malformed signature algorithm")
-	}
-	var known x509.SignatureAlgorithm
-	switch id.Algorithm.String() {
-	case "1.2.840.113549.1.1.10":
-		return checkPSS(signer, id.Parameters.FullBytes, signed, signature)
-	case "1.2.840.113549.1.1.5":
-		known = x509.SHA1WithRSA
-	case "1.2.840.113549.1.1.11":
-		known = x509.SHA256WithRSA
-	case "1.2.840.113549.1.1.12":
-		known = x509.SHA384WithRSA
-	case "1.2.840.113549.1.1.13":
-		known = x509.SHA512WithRSA
-	case "1.2.840.10045.4.1":
-		known = x509.ECDSAWithSHA1
-	case "1.2.840.10045.4.3.2":
-		known = x509.ECDSAWithSHA256
-	case "1.2.840.10045.4.3.3":
-		known = x509.ECDSAWithSHA384
-	case "1.2.840.10045.4.3.4":
-		known = x509.ECDSAWithSHA512
-	case "1.3.101.112":
-		known = x509.PureEd25519
-	default:
-		return fmt.Errorf("unsupported signature algorithm %s", id.Algorithm)
-	}
-	return signer.CheckSignature(known, signed, signature)
-}
-
-// checkPSS takes any salt length (RFC 4055). crypto/x509 takes only the hash's, and OpenSSL signs with the longest.
-func checkPSS(signer *x509.Certificate, parameters, signed, signature []byte) error {
-	var params struct {
-		Hash    struct{ OID asn1.RawValue } `asn1:"explicit,tag:0"`
-		Mask    pkix.AlgorithmIdentifier    `asn1:"explicit,tag:1"`
-		Salt    int                         `asn1:"optional,explicit,tag:2,default:20"`
-		Trailer int                         `asn1:"optional,explicit,tag:3,default:1"`
-	}
-	_, err := asn1.Unmarshal(parameters, &params)
-	hash := HashByOID(params.Hash.OID.Bytes)
-	if err != nil || hash == 0 || params.Salt < 0 || params.Trailer != 1 {
-		return errors.New("unsupported RSA-PSS parameters")
-	}
-	key, ok := signer.PublicKey.(*rsa.PublicKey)
-	if !ok {
-		return errors.New("an RSA-PSS signature from a key that is not RSA")
-	}
-	h := hash.New()
-	h.Write(signed)
-	return rsa.VerifyPSS(key, hash, h.Sum(nil), signature, &rsa.PSSOptions{SaltLength: params.Salt})
 }

@@ -79,7 +79,7 @@ func (id *Identity) Certify(name string, key crypto.PublicKey, edits ...Edit) *x
 	for _, edit := range edits {
 		edit(c)
 	}
-	return Must(x509.ParseCertificate(Must(x509.CreateCertificate(rand.Reader, c, cmp.Or(id.Cert, c), key, id.Key))))
+	return Must(pki.ParseCertificate(Must(x509.CreateCertificate(rand.Reader, c, cmp.Or(id.Cert, c), key, id.Key))))
 }
 
 // CertPEM returns the certificate in PEM.

@@ -77,7 +77,7 @@ func (r *response) readEmbedded(s *cryptobyte.String) bool {
 			return false
 		}
 		// One that does not parse can only be a bystander.
-		if cert, err := x509.ParseCertificate(der); err == nil && len(r.embedded) < maxEmbedded {
+		if cert, err := pki.ParseCertificate(der); err == nil && len(r.embedded) < maxEmbedded {
 			r.embedded = append(r.embedded, cert)
 		}
 	}

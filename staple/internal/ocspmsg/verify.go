@@ -1,7 +1,6 @@
 package ocspmsg
 
 import (
-	"bytes"
 	"crypto"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -128,7 +127,7 @@ func (s *single) gravity() int {
 func (r *response) signer(issuer *x509.Certificate, now time.Time) (*x509.Certificate, error) {
 	err := errors.New("the response's signer is neither the issuer nor a certificate that came with it")
 	for _, c := range append([]*x509.Certificate{issuer}, r.embedded...) {
-		if !bytes.Equal(r.responderName, c.RawSubject) && string(r.responderKey) != sum(crypto.SHA1, pki.PublicKeyBits(c.RawSubjectPublicKeyInfo)) {
+		if !pki.SameName(r.responderName, c.RawSubject) && string(r.responderKey) != sum(crypto.SHA1, pki.PublicKeyBits(c.RawSubjectPublicKeyInfo)) {
 			continue
 		}
 		if bad := pki.CheckSignature(c, r.algorithm, r.signed, r.signature); bad != nil {
