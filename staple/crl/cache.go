@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
@@ -93,17 +94,28 @@ func (c *Cache) Close() { c.web.Close() }
 // if that is due, or was last done before since. If that fails, the error comes with the last list, if there is one.
 func (c *Cache) Get(ctx context.Context, url string, cas []*x509.Certificate, since time.Time) (*List, time.Time, error) {
 	whole := func(l *List) bool { return !l.IsDelta() && l.unusable == nil }
-	return c.get(ctx, url, demand{since: since, useful: whole, verify: func(l *List) (err error) {
-		err = errors.New("it is from none of the configured CAs")
+	return c.get(ctx, url, demand{since: since, useful: whole, verify: signedByOneOf(cas)})
+}
+
+// Peek returns the list that the cache has for url, if one of the CAs has signed it, or nil. It makes no request.
+func (c *Cache) Peek(ctx context.Context, url string, cas []*x509.Certificate) *List {
+	verify := signedByOneOf(cas)
+	if l := c.peek(ctx, url, verify); l != nil && verify(l) == nil {
+		return l
+	}
+	return nil
+}
+
+func signedByOneOf(cas []*x509.Certificate) func(*List) error {
+	return func(l *List) error {
+		err := fmt.Errorf("it is from %q, which is none of the configured CAs", pki.NameText(l.issuer))
 		for _, ca := range cas {
-			if sameName(l.issuer, ca.RawSubject) {
-				if err = l.CheckSignatureFrom(ca); err == nil {
-					break
-				}
+			if err != nil && pki.SameName(l.issuer, ca.RawSubject) {
+				err = l.CheckSignatureFrom(ca)
 			}
 		}
 		return err
-	}})
+	}
 }
 
 // demand is what a caller wants of the list at a URL.
@@ -112,6 +124,8 @@ type demand struct {
 	verify func(*List) error // checks its signature
 	useful func(*List) bool  // it is of the kind and scope that the caller needs
 	enough func(*List) bool  // optional: with this one cached, the server is not asked
+
+	forCertificate bool // any two useful lists are about the same certificate, whatever their scopes
 }
 
 // peek returns the list that is here for url, unverified, or nil. It makes no request.
@@ -175,7 +189,7 @@ func (c *Cache) load(ctx context.Context, url string, it *item, verify func(*Lis
 	}
 	if err != nil {
 		c.o.Logger.Warn("ignoring a cached CRL", "url", url, "error", err)
-	} else if s != nil && (it.stored == nil || !it.stored.supersedes(s.List)) {
+	} else if s != nil && (it.stored == nil || !it.stored.bars(s)) {
 		it.stored, it.tried, it.refreshAt, it.failures, it.err = s, s.Checked, c.refreshTime(s), 0, nil
 	}
 }
@@ -191,7 +205,11 @@ func (c *Cache) download(ctx context.Context, url string, it *item, d demand) er
 		header.Set("If-Modified-Since", old.LastModified)
 	}
 	if it.failures > 0 {
-		header = http.Header{"Cache-Control": {"no-cache"}}
+		clear(header)
+	}
+	// After a failure, or when a caller wants the list afresh, an HTTP cache on the way must not answer.
+	if it.failures > 0 || !d.since.IsZero() {
+		header.Set("Cache-Control", "no-cache")
 	}
 	reply, err := c.web.Get(ctx, url, header)
 	if err != nil {
@@ -232,7 +250,7 @@ func (d demand) checkSuccessor(old, s *Stored) error {
 		return nil
 	case d.useful(old.List) && !d.useful(s.List):
 		return cmp.Or(s.unusable, errors.New("the server's CRL is of another kind or scope than the one we have"))
-	case old.supersedes(s.List):
+	case old.bars(s), d.forCertificate && !old.SameScope(s.List) && d.useful(old.List) && s.ThisUpdate.Before(old.ThisUpdate):
 		return errors.New("the server has an older CRL than the one we have")
 	case s.ThisUpdate.After(s.Checked.Add(skew)):
 		return fmt.Errorf("it is from %s, but the clock says %s", text.Time(s.ThisUpdate), text.Time(s.Checked))
@@ -281,7 +299,7 @@ func (c *Cache) item(url string) *item {
 func (c *Cache) account(it *item) {
 	var size int64
 	if it.stored != nil {
-		size = int64(len(it.stored.Raw) + 4*len(it.stored.index.slots))
+		size = int64(len(it.stored.Raw) + 4*len(it.stored.index.slots) + 4*len(it.stored.index.issuerChanges))
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()

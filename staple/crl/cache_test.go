@@ -143,7 +143,7 @@ func TestNextPublish(t *testing.T) {
 
 func TestDeltasAreFetched(t *testing.T) {
 	onFakeTime(t, func(f *fixture) {
-		freshest := extension(false, testpki.Must(asn1.Marshal([][]asn1.RawValue{{pointName("http://delta")}})), 2, 5, 29, 46)
+		freshest := deltasAt("http://delta")
 		c := f.cache(Options{})
 		f.publish("a", freshest, valid(0, 30*day))
 		f.expect(c, Unavailable, "http://delta")
@@ -200,7 +200,7 @@ func TestDeltaThatCannotBeUsedLeavesNoGood(t *testing.T) {
 		func() edit { return extension(true, nil, 1, 2, 3) }, func() edit { return valid(time.Hour, day) },
 	} {
 		onFakeTime(t, func(f *fixture) {
-			f.publish("a", extension(false, testpki.Must(asn1.Marshal([][]asn1.RawValue{{pointName("http://delta")}})), 2, 5, 29, 46))
+			f.publish("a", deltasAt("http://delta"))
 			f.publish("delta", deltaOf(1), number(2), listing(f.leaf, pki.Hold), flaw())
 			f.expect(f.cache(Options{}), Unavailable, "http://delta")
 		})
@@ -243,5 +243,50 @@ func TestAnotherShardBarsNothing(t *testing.T) {
 			time.Sleep(2 * time.Minute)
 			f.expect(c, step.want)
 		}
+	})
+}
+
+func TestDeltaThatHTTPCannotReach(t *testing.T) {
+	onFakeTime(t, func(f *fixture) {
+		f.publish("a", deltasAt("ldap:///CN=ca?deltaRevocationList"))
+		f.expect(f.cache(Options{}), Unavailable, "delta CRL", "ldap:///CN=ca")
+		f.publish("a", deltasAt("ldap:///CN=ca?deltaRevocationList"), listing(f.leaf, 1))
+		f.expect(f.cache(Options{}), Revoked)
+	})
+}
+
+func TestNoListBlocksItsURLForGood(t *testing.T) {
+	for name, blocker := range map[string][]edit{
+		"another shard":             {idp(pointName("http://c"))},
+		"one from next year":        {valid(365*day, 366*day)},
+		"one from before a restore": {func(l *x509.RevocationList) { l.NextUpdate = time.Now().Add(time.Hour) }},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onFakeTime(t, func(f *fixture) {
+				store := FileStore{Dir: f.t.TempDir()}
+				f.publish("a", append(blocker, number(900))...)
+				f.cache(Options{Store: store}).Check(f.t.Context(), Query{Cert: f.leaf, Issuer: f.ca.Cert})
+				time.Sleep(7 * time.Hour)
+				f.publish("a", number(2), listing(f.leaf, pki.Hold))
+				f.expect(f.cache(Options{Store: store}), Revoked)
+				f.expect(f.cache(Options{Store: store, Offline: true}), Revoked)
+			})
+		})
+	}
+}
+
+func TestAnswerFromAnEarlierListSaysSo(t *testing.T) {
+	onFakeTime(t, func(f *fixture) {
+		c := f.cache(Options{})
+		check := func() Result {
+			time.Sleep(time.Second)
+			return c.Check(f.t.Context(), Query{Cert: f.leaf, Issuer: f.ca.Cert, Since: time.Now()})
+		}
+		f.publish("b")
+		h.Equal(f.t, "with one point of two", check().FetchError, "")
+		f.Serve("b", nil)
+		r := check()
+		h.Equal(f.t, "status", r.Status, Good)
+		h.Contains(f.t, r.FetchError, "http://b: connection refused")
 	})
 }

@@ -3,27 +3,23 @@ package crl
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/certloop/certloop/internal/wait"
-	"github.com/certloop/certloop/internal/web"
 )
-
-const maxWorkers = 4
 
 // inquiry is one Check under way.
 type inquiry struct {
 	*Cache
 	Query
-	lists    []Source
-	failures []string
-	recheck  time.Time
-	outdated bool // a delta builds on a later list than ours
+	lists      []Source
+	failures   []string
+	recheck    time.Time
+	staleDelta bool // a delta's server could not be asked
+	outdated   bool // a delta builds on a later list than ours
 }
 
 // Check answers a query from the lists that the certificate names, trying them in order until they settle it.
@@ -49,6 +45,10 @@ func (c *Cache) Recalls(ctx context.Context, q Query) bool {
 func (in *inquiry) run(ctx context.Context) Result {
 	r := Result{Status: Unavailable, Why: "the certificate names no CRL that HTTP can reach"}
 	urls := URLs(in.Cert)
+	if points := pointsIn(in.Cert, oidPoints); len(urls) == 0 && len(points) > 0 {
+		r.Why += ": its CRL is named " + unreachable(points)
+	}
+	confirmed := false
 	for n, url := range urls {
 		base, current := in.fetch(ctx, url, false)
 		if base == nil {
@@ -58,13 +58,16 @@ func (in *inquiry) run(ctx context.Context) Result {
 		if r = Judge(in.Query, in.lists); r.Status == Revoked && r.Until.IsZero() {
 			break
 		}
-		if !in.addDelta(ctx, base) && r.Status != Revoked {
+		if !in.addDelta(ctx, Source{base, url}) && r.Status != Revoked {
 			in.lists = in.lists[:len(in.lists)-1]
 		}
 		if r = Judge(in.Query, in.lists); r.Status != Unavailable && current {
-			r = in.recall(ctx, r, urls[n+1:])
+			r, confirmed = in.recall(ctx, r, urls[n+1:]), !in.staleDelta
 			break
 		}
+	}
+	if !confirmed && (r.Status != Revoked || !r.Until.IsZero()) {
+		r.FetchError = strings.Join(in.failures, "; ")
 	}
 	if r.Status == Unavailable && len(in.failures) > 0 {
 		if len(in.lists) > 0 {
@@ -107,10 +110,10 @@ func (in *inquiry) fetch(ctx context.Context, url string, delta bool) (l *List, 
 		return r.Status == Revoked && r.Until.IsZero()
 	}
 	useful := func(l *List) bool {
-		_, outOfScope := l.scope.covers(in.Cert)
+		_, outOfScope := l.covers(in.Cert)
 		return outOfScope == nil && l.unusable == nil && l.IsDelta() == delta
 	}
-	l, refreshAt, err := in.get(ctx, url, demand{since: in.Since, verify: in.verify, useful: useful, enough: revokedForGood})
+	l, refreshAt, err := in.get(ctx, url, demand{since: in.Since, verify: in.verify, useful: useful, enough: revokedForGood, forCertificate: true})
 	if l == nil || !revokedForGood(l) {
 		in.recheck = wait.Earlier(in.recheck, refreshAt)
 	}
@@ -118,82 +121,4 @@ func (in *inquiry) fetch(ctx context.Context, url string, delta bool) (l *List, 
 		in.failures = append(in.failures, fmt.Sprintf("%s: %s", url, err))
 	}
 	return l, err == nil
-}
-
-// addDelta reports false if the CA publishes deltas for base and none can be had: base alone may be days behind.
-func (in *inquiry) addDelta(ctx context.Context, base *List) bool {
-	urls := web.HTTPOnly(slices.Concat(base.deltas, urlsOf(pointsIn(in.Cert, oidFreshest))), maxURLs)
-	for _, url := range urls {
-		delta, _ := in.fetch(ctx, url, true)
-		if delta == nil {
-			continue
-		}
-		// One that Judge would pass over leaves base alone, as if there were none.
-		applies := delta.fits(base) && delta.unusable == nil && !in.early(delta) && !in.At.After(delta.NextUpdate)
-		if applies || Judge(in.Query, []Source{{delta, url}}).Status == Revoked {
-			in.lists = append(in.lists, Source{delta, url})
-			return true
-		}
-		in.failures = append(in.failures, fmt.Sprintf("%s: %s", url, cmp.Or(delta.unusable, errors.New("it is not valid now, or is no delta for the CRL that we have"))))
-		in.outdated = in.outdated || delta.IsDelta() && base.Number != nil && delta.base.Cmp(base.Number) > 0
-	}
-	return len(urls) == 0
-}
-
-// watch is a query that Run keeps asking.
-type watch struct {
-	query  Query
-	notify func(Result)
-	due    time.Time // under the cache's lock
-	busy   bool
-}
-
-// Watch has Run load the certificate's lists at once and keep them fresh, until stop is called.
-// notify gets the result of each look, and must not block.
-func (c *Cache) Watch(q Query, notify func(Result)) (stop func()) {
-	w := &watch{query: q, notify: notify}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.watches[w] = struct{}{}
-	wait.Poke(c.wake)
-	return func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		delete(c.watches, w)
-	}
-}
-
-// Run serves the watches until ctx ends.
-func (c *Cache) Run(ctx context.Context) {
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	busy := 0
-	for ctx.Err() == nil {
-		now := c.o.Now()
-		next := now.Add(c.o.MaxAge)
-		c.mu.Lock()
-		for w := range c.watches {
-			switch {
-			case w.busy:
-			case w.due.After(now) && w.due.Before(now.Add(2*c.o.MaxAge)): // further off, the clock has been set back
-				next = wait.Earlier(next, w.due)
-			case busy < maxWorkers:
-				w.busy = true
-				busy++
-				wg.Go(func() {
-					r := c.Check(ctx, w.query)
-					if ctx.Err() == nil {
-						w.notify(r)
-					}
-					c.mu.Lock()
-					defer c.mu.Unlock()
-					w.busy, w.due = false, r.Recheck
-					busy--
-					wait.Poke(c.wake)
-				})
-			}
-		}
-		c.mu.Unlock()
-		wait.Until(ctx, c.o.Now, next, c.wake)
-	}
 }

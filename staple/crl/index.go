@@ -5,8 +5,7 @@ import (
 	"errors"
 	"hash/maphash"
 	"math"
-	"math/big"
-	"time"
+	"slices"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
@@ -28,20 +27,16 @@ type index struct {
 	slots   []uint32 // an offset plus one, or 0
 	seed    maphash.Seed
 	count   int
-}
 
-// Entry is a certificate's listing.
-type Entry struct {
-	RevokedAt time.Time
-	Reason    int       // an RFC 5280 code
-	InvalidAt time.Time // the invalidity date, or zero
+	issuerChanges []uint32 // the offsets of the entries that name another certificateIssuer than the one before
 }
 
 // rawEntry is an entry whose times have not been parsed.
 type rawEntry struct {
 	serial, revokedAt, invalidAt cryptobyte.String
+	issuer                       cryptobyte.String // its certificateIssuer, or nil
 	reason                       int
-	foreign, critical            bool
+	critical, unknownCritical    bool // of any extension but certificateIssuer
 }
 
 // magnitude drops a serial's leading zeros. A CA that has written one without its sign byte,
@@ -65,7 +60,7 @@ func take(s, content *cryptobyte.String, tag asn1.Tag) bool {
 
 func (e *rawEntry) read(list *cryptobyte.String) bool {
 	var s, date, extensions cryptobyte.String
-	if !take(list, &s, asn1.SEQUENCE) || !take(&s, &e.serial, asn1.INTEGER) {
+	if !take(list, &s, asn1.SEQUENCE) || !take(&s, &e.serial, asn1.INTEGER) || len(e.serial) == 0 {
 		return false
 	}
 	dated, tag := s, asn1.UTCTime
@@ -78,11 +73,11 @@ func (e *rawEntry) read(list *cryptobyte.String) bool {
 	if e.revokedAt = dated[:len(dated)-len(s)]; !s.Empty() && (!take(&s, &extensions, asn1.SEQUENCE) || !s.Empty()) {
 		return false
 	}
-	for e.serial = magnitude(e.serial); !extensions.Empty(); {
+	for !extensions.Empty() {
 		var ext, id, value cryptobyte.String
 		var critical bool
 		if !take(&extensions, &ext, asn1.SEQUENCE) || !take(&ext, &id, asn1.OBJECT_IDENTIFIER) ||
-			ext.PeekASN1Tag(asn1.BOOLEAN) && !ext.ReadASN1Boolean(&critical) || !take(&ext, &value, asn1.OCTET_STRING) {
+			ext.PeekASN1Tag(asn1.BOOLEAN) && !pki.ReadBoolean(&ext, &critical) || !take(&ext, &value, asn1.OCTET_STRING) {
 			return false
 		}
 		switch string(id) {
@@ -93,11 +88,13 @@ func (e *rawEntry) read(list *cryptobyte.String) bool {
 		case oidInvalidityDate:
 			e.invalidAt = value
 		case oidCertificateIssuer:
-			e.foreign = true
+			e.issuer = value
+			continue
 		case oidHoldInstruction:
 		default:
-			e.critical = e.critical || critical
+			e.unknownCritical = e.unknownCritical || critical
 		}
+		e.critical = e.critical || critical
 	}
 	return true
 }
@@ -117,13 +114,13 @@ func (l *List) buildIndex(entries cryptobyte.String) error {
 		n := 0
 		for ; n < len(batch) && !s.Empty(); n++ {
 			var e rawEntry
-			if batch[n].offset = uint32(len(entries) - len(s)); !e.read(&s) {
+			offset := uint32(len(entries) - len(s))
+			if !e.read(&s) {
 				return errMalformed
 			}
-			if batch[n].home = x.home(e.serial); e.foreign {
-				l.unusable = errIndirect
-			} else if e.critical {
-				l.unusable = errors.New("an entry has an unknown critical extension")
+			batch[n].offset, batch[n].home = offset, x.home(magnitude(e.serial))
+			if e.critical || e.issuer != nil {
+				l.noteExtensions(&e, offset)
 			}
 		}
 		for _, b := range batch[:n] {
@@ -133,6 +130,26 @@ func (l *List) buildIndex(entries cryptobyte.String) error {
 		}
 	}
 	return nil
+}
+
+// noteExtensions notes what an entry's extensions mean for the entries after it, and for the whole list.
+func (l *List) noteExtensions(e *rawEntry, offset uint32) {
+	l.rareCritical = l.rareCritical || e.critical
+	if e.unknownCritical && l.unusable == nil {
+		l.unusable = errors.New("an entry has an unknown critical extension")
+	}
+	x := &l.index
+	if n := len(x.issuerChanges); e.issuer == nil || n > 0 && bytes.Equal(x.entryAt(x.issuerChanges[n-1]).issuer, e.issuer) {
+		return
+	}
+	x.issuerChanges = append(x.issuerChanges, offset)
+	switch {
+	case l.unusable != nil:
+	case !l.scope.indirect:
+		l.unusable = errors.New("an entry names a certificateIssuer, but the CRL is not marked as indirect")
+	case !slices.ContainsFunc(namesIn(e.issuer), func(n generalName) bool { return n.tag == tagDirectory }):
+		l.unusable = errors.New("an entry's certificateIssuer has no distinguished name")
+	}
 }
 
 func (x *index) home(serial []byte) uint32 {
@@ -158,25 +175,4 @@ func (x *index) next(at uint32) uint32 {
 		return 0
 	}
 	return at
-}
-
-// Len is the number of entries.
-func (l *List) Len() int { return l.index.count }
-
-// Lookup finds a serial number's entry, without allocating. Of several, one that is no mere hold counts.
-func (l *List) Lookup(serial *big.Int) (found Entry, ok bool) {
-	var buffer [64]byte
-	want := buffer[:]
-	if serial.BitLen() > 8*len(buffer) {
-		want = make([]byte, (serial.BitLen()+7)/8)
-	}
-	want = magnitude(serial.FillBytes(want))
-	x := &l.index
-	for at := x.home(want); x.slots[at] != 0; at = x.next(at) {
-		var e rawEntry
-		if s := cryptobyte.String(x.entries[x.slots[at]-1:]); e.read(&s) && bytes.Equal(e.serial, want) && (!ok || pki.Temporary(found.Reason)) {
-			found, ok = Entry{pki.TimeIn(e.revokedAt), e.reason, pki.TimeIn(e.invalidAt)}, true
-		}
-	}
-	return found, ok
 }

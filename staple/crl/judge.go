@@ -35,9 +35,10 @@ type Query struct {
 	// A CRL signer other than Issuer is looked for among Others, and must chain to Anchor through them.
 	Anchor *x509.Certificate
 	Others []*x509.Certificate
+	Barred []*x509.Certificate // signers that the caller does not rely on, such as revoked ones
 
 	At       time.Time // zero means now
-	SignedAt time.Time // if set, a listing whose invalidity date is not before it does not count
+	SignedAt time.Time // if set, a listing does not count if neither its invalidity date nor its revocation is before it
 
 	// Since makes a Cache ask the server again about any list that it last did before then.
 	Since time.Time
@@ -50,6 +51,9 @@ type Result struct {
 	Source string    // of the list that decided
 	Until  time.Time // how long the answer holds; zero for a revocation that is for good, and if Unavailable
 	Why    string    // if Unavailable
+
+	WithoutDelta bool   // it is Good by a list whose CA also publishes deltas, and none was given
+	FetchError   string // why a server that a Cache had to ask gave nothing, so that the answer is from an earlier list
 
 	Signer  *x509.Certificate // of that list, if it is not the issuer; its own status has not been checked
 	Recheck time.Time         // when a Cache would next look for a newer list
@@ -70,60 +74,77 @@ type candidate struct {
 	listed  bool
 }
 
+// sameSeries reports whether the two lists' numbers can be compared: each key and each scope counts for itself.
+func (c candidate) sameSeries(other candidate) bool {
+	return c.scope.raw == other.scope.raw && pki.SameName(c.issuer, other.issuer) && pki.SameKey(c.signer.PublicKey, other.signer.PublicKey)
+}
+
+// hearing is what is gathered while one query is judged.
+type hearing struct {
+	Query
+	candidates []candidate
+	excuses    []string // why lists are of no use
+	doubt      bool     // one of those lists has the certificate
+}
+
 // Judge answers a query from these lists alone.
 func Judge(q Query, lists []Source) Result {
-	q.At = cmp.Or(q.At, wait.Now())
-	candidates, excuses, doubt := q.admit(lists)
-	// Newest first.
-	slices.SortStableFunc(candidates, func(a, b candidate) int {
-		switch {
-		case a.before(b.List):
-			return 1
-		case b.before(a.List):
-			return -1
-		}
-		return 0
-	})
+	q.At = q.time()
+	h := &hearing{Query: q}
+	h.admit(lists)
+
 	// A revocation for good stands, however old the list.
-	for _, c := range candidates {
-		if c.listed && !pki.Temporary(c.entry.Reason) && !q.signedBefore(c.entry) && (!q.early(c.List) || !c.entry.RevokedAt.After(q.At)) {
+	for _, c := range h.candidates {
+		if q.revokes(c) && !pki.Temporary(c.entry.Reason) && (!q.early(c.List) || !c.entry.RevokedAt.After(q.At)) {
 			return q.result(Revoked, c, time.Time{})
 		}
 	}
+
 	var good Result
 	var covered reasons
-	seen := map[string]bool{}
-	for _, base := range candidates {
-		if base.IsDelta() || q.early(base.List) || seen[base.scope.raw] {
+	var newestGood, lapsedHold time.Time
+	for _, base := range h.candidates {
+		if base.IsDelta() || q.early(base.List) || h.superseded(base) {
 			continue
 		}
-		seen[base.scope.raw] = true
-		latest, excuse := q.withDelta(base, candidates)
+		latest, excuse := h.withDelta(base)
 		switch {
 		case excuse != "":
-			excuses = append(excuses, excuse)
-		case latest.listed && latest.entry.Reason != pki.RemoveFromCRL && !q.signedBefore(latest.entry):
+			h.excuses = append(h.excuses, excuse)
+			if q.revokes(latest) {
+				lapsedHold = wait.Later(lapsedHold, latest.ThisUpdate)
+			}
+		case q.revokes(latest):
 			return q.result(Revoked, latest, latest.NextUpdate)
-		case covered == 0 || covered != allReasons && latest.NextUpdate.Before(good.Until):
-			good = q.result(Good, latest, latest.NextUpdate)
-			fallthrough
-		default:
+		case base.covered&^covered != 0:
+			if covered == 0 || latest.NextUpdate.Before(good.Until) {
+				good = q.result(Good, latest, latest.NextUpdate)
+				good.WithoutDelta = !latest.IsDelta() && q.namesDeltas(base.List)
+			}
 			covered |= base.covered
+			newestGood = wait.Later(newestGood, latest.ThisUpdate)
 		}
 	}
-	if covered == allReasons && doubt {
-		return Result{Status: Unavailable, Why: "it is listed in a CRL that cannot be relied on: " + strings.Join(excuses, "; ")}
+	switch {
+	case covered != allReasons:
+		return Result{Status: Unavailable, Why: h.explain(covered)}
+	case h.doubt || !lapsedHold.Before(newestGood):
+		return Result{Status: Unavailable, Why: "it is listed in a CRL that cannot be relied on: " + strings.Join(h.excuses, "; ")}
 	}
-	if covered == allReasons {
-		return good
-	}
-	return Result{Status: Unavailable, Why: q.explain(candidates, excuses, covered)}
+	return good
 }
+
+func (q Query) time() time.Time { return cmp.Or(q.At, wait.Now()) }
 
 func (q Query) early(l *List) bool { return l.ThisUpdate.After(q.At.Add(skew)) }
 
-func (q Query) signedBefore(e Entry) bool {
-	return !q.SignedAt.IsZero() && !e.InvalidAt.IsZero() && !e.InvalidAt.Before(q.SignedAt)
+// revokes reports whether the list has an entry that counts against the certificate.
+func (q Query) revokes(c candidate) bool {
+	return c.listed && c.entry.Reason != pki.RemoveFromCRL && !pki.SignedWhileValid(q.SignedAt, c.entry.RevokedAt, c.entry.InvalidAt)
+}
+
+func (q Query) namesDeltas(base *List) bool {
+	return len(base.deltas) > 0 || extensionIn(q.Cert, oidFreshest) != nil
 }
 
 func (q Query) result(status Status, c candidate, until time.Time) Result {
@@ -137,88 +158,91 @@ func (q Query) result(status Status, c candidate, until time.Time) Result {
 	return r
 }
 
-// admit returns the lists that speak about the certificate, and why the issuer's others do not.
-// doubt says that one of the others is the issuer's own, is in scope, and lists the certificate.
-func (q Query) admit(lists []Source) (candidates []candidate, excuses []string, doubt bool) {
+// admit finds the lists that speak about the certificate, and notes why the others do not.
+func (h *hearing) admit(lists []Source) {
 	var strangers []string
 	for _, s := range lists {
 		c := candidate{Source: s}
 		var err error
-		if c.signer, err = q.signer(s.List); err == nil {
-			c.covered, err = s.scope.covers(q.Cert)
-		}
-		switch {
-		case !sameName(s.issuer, q.Cert.RawIssuer):
-			strangers = append(strangers, fmt.Sprintf("%s: %s", s.Name, err))
-		case cmp.Or(err, s.unusable) != nil:
-			excuses = append(excuses, fmt.Sprintf("%s: %s", s.Name, cmp.Or(err, s.unusable)))
-			entry, listed := s.Lookup(q.Cert.SerialNumber)
-			doubt = doubt || err == nil && listed && entry.Reason != pki.RemoveFromCRL
-		default:
-			c.entry, c.listed = s.Lookup(q.Cert.SerialNumber)
-			candidates = append(candidates, c)
-		}
-	}
-	if len(candidates)+len(excuses) == 0 {
-		return nil, strangers, false
-	}
-	return candidates, excuses, doubt
-}
-
-// signer returns the certificate that vouches for l (RFC 5280, section 6.3.3, steps f and g).
-func (q Query) signer(l *List) (*x509.Certificate, error) {
-	err := l.CheckSignatureFrom(q.Issuer)
-	switch {
-	case err == nil:
-		return q.Issuer, nil
-	case !sameName(l.issuer, q.Issuer.RawSubject) && l.scope.indirect:
-		return nil, errIndirect
-	case !sameName(l.issuer, q.Issuer.RawSubject) || q.Anchor == nil:
-		return nil, err
-	}
-	for _, c := range q.Others {
-		if c.KeyUsage&x509.KeyUsageCRLSign == 0 || l.CheckSignatureFrom(c) != nil {
+		c.signer, err = h.signer(s.List)
+		if errors.Is(err, errOtherIssuer) {
+			strangers = append(strangers, fmt.Sprintf("%s: %s, %q", s.Name, err, pki.NameText(s.issuer)))
 			continue
 		}
-		opts := x509.VerifyOptions{
-			Roots: pki.Pool(q.Anchor), Intermediates: pki.Pool(append([]*x509.Certificate{q.Issuer}, q.Others...)...),
-			CurrentTime: q.At, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+		if err == nil {
+			c.covered, err = s.covers(h.Cert)
 		}
-		if _, bad := c.Verify(opts); bad == nil {
-			return c, nil
+		if err == nil {
+			c.entry, c.listed = s.lookUpFor(h.Cert)
+			err = s.unusable
 		}
-		err = errors.New("its signer is not valid now, or does not chain to the certificate's own anchor")
+		if err != nil {
+			h.excuses = append(h.excuses, fmt.Sprintf("%s: %s", s.Name, err))
+			h.doubt = h.doubt || h.revokes(c)
+			continue
+		}
+		h.candidates = append(h.candidates, c)
 	}
-	return nil, err
+	if len(h.candidates)+len(h.excuses) == 0 {
+		h.excuses = strangers
+	}
+	slices.SortStableFunc(h.candidates, func(a, b candidate) int { return b.ThisUpdate.Compare(a.ThisUpdate) })
+}
+
+// superseded reports whether a later list of the same kind and series takes the place of c.
+func (h *hearing) superseded(c candidate) bool {
+	return slices.ContainsFunc(h.candidates, func(later candidate) bool {
+		return later.IsDelta() == c.IsDelta() && later.sameSeries(c) && !h.early(later.List) && h.overrules(later, c)
+	})
+}
+
+// overrules reports whether later, of the same series, is a later list than c. To end a hold, it must be later
+// by its date as well as by its number, and that date must have come.
+func (h *hearing) overrules(later, c candidate) bool {
+	if h.revokes(c) && (later.ThisUpdate.Before(c.ThisUpdate) || later.ThisUpdate.After(h.At)) {
+		return false
+	}
+	return c.before(later.List)
 }
 
 // withDelta brings a complete list up to date with its newest delta (RFC 5280, section 5.2.4),
 // and says if the outcome is too old to rely on.
-func (q Query) withDelta(base candidate, newestFirst []candidate) (latest candidate, excuse string) {
+func (h *hearing) withDelta(base candidate) (latest candidate, excuse string) {
 	latest = base
-	for _, d := range newestFirst {
-		if !d.IsDelta() || q.early(d.List) || d.scope.raw != base.scope.raw || !base.before(d.List) {
-			continue
+	if delta, ok := h.newestDelta(base); ok {
+		// An expired delta is no reason to doubt a current list, unless it revokes this certificate.
+		if !h.At.After(delta.NextUpdate) || h.revokes(delta) {
+			latest = delta
 		}
-		if !d.fits(base.List) {
-			if d.listed && d.entry.Reason == pki.Hold {
-				return base, d.Name + ": it puts the certificate on hold, but is a delta for a later list than " + base.Name
-			}
-			continue
-		}
-		// An expired delta is no reason to doubt a current list, unless it has news of this certificate.
-		if q.At.After(d.NextUpdate) && (!d.listed || d.entry.Reason == pki.RemoveFromCRL) {
-			break
-		}
-		if latest = d; !d.listed {
+		// A delta that neither the certificate nor the list names is not looked for by others, so it lifts no hold.
+		lifts := h.namesDeltas(base.List) && !delta.ThisUpdate.After(h.At)
+		if !delta.listed || !h.revokes(delta) && !lifts {
 			latest.entry, latest.listed = base.entry, base.listed
 		}
-		break
 	}
-	if q.At.After(latest.NextUpdate) {
+	for _, d := range h.candidates {
+		if h.isDeltaAfter(d, base) && !d.fits(base.List) && h.revokes(d) && !h.revokes(latest) && !h.superseded(d) {
+			return d, d.Name + ": it puts the certificate on hold, but is a delta for a later list than " + base.Name
+		}
+	}
+	if h.At.After(latest.NextUpdate) {
 		return latest, fmt.Sprintf("%s: it expired at %s", latest.Name, text.Time(latest.NextUpdate))
 	}
 	return latest, ""
+}
+
+func (h *hearing) isDeltaAfter(d, base candidate) bool {
+	return d.IsDelta() && !h.early(d.List) && d.sameSeries(base) && base.before(d.List)
+}
+
+func (h *hearing) newestDelta(base candidate) (newest candidate, found bool) {
+	// Oldest first, so that each must overrule the one before.
+	for _, d := range slices.Backward(h.candidates) {
+		if h.isDeltaAfter(d, base) && d.fits(base.List) && (!found || h.overrules(d, newest) || h.revokes(d) && !h.overrules(newest, d)) {
+			newest, found = d, true
+		}
+	}
+	return newest, found
 }
 
 // fits reports whether the delta l can be applied to base.
@@ -227,13 +251,16 @@ func (l *List) fits(base *List) bool {
 		l.scope.raw == base.scope.raw && bytes.Equal(l.authorityKey, base.authorityKey)
 }
 
-func (q Query) explain(candidates []candidate, excuses []string, covered reasons) string {
+func (h *hearing) explain(covered reasons) string {
+	excuses := h.excuses
 	if covered != 0 {
 		excuses = append(excuses, "the CRLs cover only some reasons for revocation")
 	}
-	for _, c := range candidates {
-		if q.early(c.List) {
-			excuses = append(excuses, fmt.Sprintf("%s: it is from %s, which is after %s", c.Name, text.Time(c.ThisUpdate), text.Time(q.At)))
+	for _, c := range h.candidates {
+		if h.early(c.List) {
+			excuses = append(excuses, fmt.Sprintf("%s: it is from %s, which is after %s", c.Name, text.Time(c.ThisUpdate), text.Time(h.At)))
+		} else if c.covered == 0 {
+			excuses = append(excuses, c.Name+": it may be for another distribution point than the certificate's")
 		} else if c.IsDelta() && len(excuses) == 0 {
 			excuses = append(excuses, c.Name+": it is a delta CRL, and its base is missing")
 		}

@@ -43,6 +43,10 @@ func idp(fields ...asn1.RawValue) edit {
 func number(n int64) edit  { return func(l *x509.RevocationList) { l.Number = big.NewInt(n) } }
 func deltaOf(n int64) edit { return extension(true, testpki.Must(asn1.Marshal(n)), 2, 5, 29, 27) }
 
+func deltasAt(url string) edit {
+	return extension(false, testpki.Must(asn1.Marshal([][]asn1.RawValue{{pointName(url)}})), 2, 5, 29, 46)
+}
+
 func valid(from, to time.Duration) edit {
 	return func(l *x509.RevocationList) { l.ThisUpdate, l.NextUpdate = time.Now().Add(from), time.Now().Add(to) }
 }
@@ -70,9 +74,13 @@ func TestJudge(t *testing.T) {
 	leaf, other := ca.Issue("leaf", testpki.WithCRL(shard)).Cert, ca.Issue("other").Cert
 	forCRLs := func(c *x509.Certificate) { c.KeyUsage = x509.KeyUsageCRLSign }
 	separate, stranger, unfit := root.Issue("ca", forCRLs), testpki.NewRoot("root").Issue("ca", forCRLs), root.Issue("ca")
-	by := func(edits ...edit) []byte { return signed(ca, edits...) }
+	dates := x509.RevocationList{ThisUpdate: time.Now().Add(-time.Minute), NextUpdate: time.Now().Add(day)}
+	by := func(edits ...edit) []byte {
+		return signed(ca, append([]edit{func(l *x509.RevocationList) { *l = dates }}, edits...)...)
+	}
 	compromised, held, lifted, expired := listing(leaf, 1), listing(leaf, pki.Hold), listing(leaf, pki.RemoveFromCRL), valid(-2*day, -day)
 	someReasons, otherReasons := idp(tagged(3, false, 5, 0x60)), idp(tagged(3, false, 7, 0x1f, 0x80))
+	withDeltas := deltasAt("http://delta")
 	invalid := func(ago time.Duration) edit {
 		return listing(leaf, 1, pkix.Extension{Id: []int{2, 5, 29, 24}, Value: testpki.Must(asn1.MarshalWithParams(time.Now().Add(-ago).UTC(), "generalized"))})
 	}
@@ -100,7 +108,7 @@ func TestJudge(t *testing.T) {
 		"another shard":               {lists: [][]byte{by(idp(pointName(shard + "0")))}, want: Unavailable, why: "another distribution point"},
 		"only CAs":                    {lists: [][]byte{by(idp(tagged(2, false, 0xff)))}, want: Unavailable, why: "only CA"},
 		"only attributes":             {lists: [][]byte{by(idp(tagged(5, false, 0xff)))}, want: Unavailable, why: "attribute"},
-		"indirect":                    {lists: [][]byte{by(idp(tagged(4, false, 0xff)))}, want: Unavailable, why: "indirect"},
+		"indirect":                    {lists: [][]byte{by(idp(tagged(4, false, 0xff)))}, want: Good},
 		"another issuer's entry":      {lists: [][]byte{by(listing(other, 1, pkix.Extension{Id: []int{2, 5, 29, 29}}))}, want: Unavailable, why: "indirect"},
 		"some reasons":                {lists: [][]byte{by(someReasons)}, want: Unavailable, why: "only some reasons"},
 		"some reasons, listed":        {lists: [][]byte{by(someReasons, compromised)}, want: Revoked},
@@ -114,17 +122,27 @@ func TestJudge(t *testing.T) {
 		"listed in the delta":         {lists: [][]byte{by(), by(deltaOf(1), number(2), compromised)}, want: Revoked},
 		"held in the delta":           {lists: [][]byte{by(), by(deltaOf(1), number(2), held)}, want: Revoked},
 		"held in the base":            {lists: [][]byte{by(held), by(deltaOf(1), number(2))}, want: Revoked},
-		"lifted by the delta":         {lists: [][]byte{by(held), by(deltaOf(1), number(2), lifted)}, want: Good},
-		"not a hold to lift":          {lists: [][]byte{by(compromised), by(deltaOf(1), number(2), lifted)}, want: Revoked},
-		"lifted for another base":     {lists: [][]byte{by(held), by(deltaOf(2), number(3), lifted)}, want: Revoked},
+		"lifted by the delta":         {lists: [][]byte{by(held, withDeltas), by(deltaOf(1), number(2), lifted)}, want: Good},
+		"lifted by an unnamed delta":  {lists: [][]byte{by(held), by(deltaOf(1), number(2), lifted)}, want: Revoked},
+		"lifted by a later delta":     {lists: [][]byte{by(withDeltas), by(deltaOf(1), number(2), held), by(deltaOf(1), number(3), lifted)}, want: Good},
+		"held by a later delta":       {lists: [][]byte{by(withDeltas), by(deltaOf(1), number(3), held), by(deltaOf(1), number(2))}, want: Revoked},
+		"released by number alone":    {lists: [][]byte{by(held), by(number(2), valid(-time.Hour, day))}, want: Revoked},
+		"released in two minutes":     {lists: [][]byte{by(held), by(number(2), valid(2*time.Minute, day))}, want: Revoked},
+		"held, and a new key's list":  {lists: [][]byte{by(held), signed(separate, number(900))}, want: Revoked},
+		"held under the new key":      {lists: [][]byte{by(number(900)), signed(separate, held)}, want: Revoked},
+		"lifted under another key":    {lists: [][]byte{by(held, withDeltas), signed(separate, deltaOf(1), number(2), lifted)}, want: Revoked},
+		"a later hold has run out":    {lists: [][]byte{by(valid(-3*day, day)), signed(separate, held, expired)}, want: Unavailable, why: "expired"},
+		"not a hold to lift":          {lists: [][]byte{by(compromised, withDeltas), by(deltaOf(1), number(2), lifted)}, want: Revoked},
+		"lifted for another base":     {lists: [][]byte{by(held, withDeltas), by(deltaOf(2), number(3), lifted)}, want: Revoked},
 		"held for another base":       {lists: [][]byte{by(), by(deltaOf(2), number(3), held)}, want: Unavailable, why: "later list"},
-		"lifted by an older delta":    {lists: [][]byte{by(held, number(5)), by(deltaOf(1), number(2), lifted)}, want: Revoked},
-		"lifted by an expired delta":  {lists: [][]byte{by(held), by(deltaOf(1), number(2), lifted, expired)}, want: Revoked},
+		"lifted by an older delta":    {lists: [][]byte{by(held, withDeltas, number(5)), by(deltaOf(1), number(2), lifted)}, want: Revoked},
+		"lifted by an expired delta":  {lists: [][]byte{by(held, withDeltas), by(deltaOf(1), number(2), lifted, expired)}, want: Revoked},
 		"expired, with a fresh delta": {lists: [][]byte{by(expired), by(deltaOf(1), number(2))}, want: Good},
 		"separate signer":             {lists: [][]byte{signed(separate)}, want: Good},
 		"signer from another anchor":  {lists: [][]byte{signed(stranger)}, want: Unavailable, why: "own anchor"},
 		"signer without cRLSign":      {lists: [][]byte{signed(unfit)}, want: Unavailable, why: "signature"},
 		"signed before it was lost":   {lists: [][]byte{by(invalid(day))}, signed: 2 * day, want: Good},
+		"signed after it was revoked": {lists: [][]byte{by(invalid(time.Minute))}, signed: 30 * time.Minute, want: Revoked},
 		"signed after it was lost":    {lists: [][]byte{by(invalid(2 * day))}, signed: day, want: Revoked},
 		"signed, no invalidity date":  {lists: [][]byte{by(compromised)}, signed: 9 * day, want: Revoked},
 	} {
@@ -211,7 +229,7 @@ func FuzzParse(f *testing.F) {
 		if err != nil {
 			return
 		}
-		_, _ = l.scope.covers(leaf)
+		_, _ = l.covers(leaf)
 		h.Equal(t, "good, by lists that all have it", Judge(Query{Cert: leaf, Issuer: ca.Cert}, []Source{{l, ""}}).Status == Good, false)
 		if theirs, err := x509.ParseRevocationList(l.Raw); err == nil {
 			for _, e := range theirs.RevokedCertificateEntries {

@@ -6,11 +6,10 @@ import (
 	"bytes"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	encasn1 "encoding/asn1"
 	"errors"
 	"fmt"
 	"math/big"
-	"strings"
+	"slices"
 	"sync"
 	"time"
 
@@ -23,6 +22,13 @@ import (
 // openEndedLife is how long after thisUpdate a list without nextUpdate is used.
 const openEndedLife = 24 * time.Hour
 
+const (
+	oidNumber         = "2.5.29.20"
+	oidDeltaIndicator = "2.5.29.27"
+	oidScope          = "2.5.29.28"
+	oidAuthorityKey   = "2.5.29.35"
+)
+
 var errMalformed = errors.New("not a CRL, or a damaged one")
 
 // List is a parsed CRL. Parsing does not verify it. It is safe for concurrent use.
@@ -34,11 +40,12 @@ type List struct {
 	signed, algorithm, signature []byte
 	issuer, authorityKey         []byte
 
-	nextPublish time.Time
-	base        *big.Int // set in a delta
-	deltas      []string // where its deltas are
-	scope       scope
-	unusable    error // why it can be parsed but not relied on
+	nextPublish  time.Time
+	base         *big.Int // set in a delta
+	deltas       []point  // where its deltas are
+	scope        scope
+	rareCritical bool  // an extension is critical that RFC 5280 says must not be, and that OpenSSL then refuses
+	unusable     error // why it can be parsed but not relied on
 
 	index index
 
@@ -59,24 +66,18 @@ func Parse(data []byte) (*List, error) {
 	return lists[0], nil
 }
 
-// ParseAll reads a file of one or more CRLs. Certificates in it are passed over.
+// ParseAll reads a file of one or more CRLs: PEM, DER or PKCS #7. Certificates in it are passed over.
 func ParseAll(data []byte) (lists []*List, err error) {
-	if s := cryptobyte.String(data); s.SkipASN1(asn1.SEQUENCE) && (s.Empty() || pki.IsDER(data) && len(bytes.TrimSpace(s)) == 0) {
-		l, err := parseDER(data[:len(data)-len(s)])
-		if err != nil {
-			return nil, err
-		}
-		return []*List{l}, nil
+	elements, err := pki.Unpack(data, pki.CRLs)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", errMalformed, err)
 	}
-	for block, err := range pki.Blocks(data) {
-		if err == nil && block.Type == "X509 CRL" {
-			var l *List
-			l, err = parseDER(block.Bytes)
-			lists = append(lists, l)
-		}
+	for _, der := range elements {
+		l, err := parseDER(der)
 		if err != nil {
 			return nil, err
 		}
+		lists = append(lists, l)
 	}
 	if len(lists) == 0 {
 		return nil, errMalformed
@@ -110,6 +111,9 @@ func parseDER(der []byte) (*List, error) {
 			return nil, fmt.Errorf("the CRL's extension %s is damaged or repeated", e.Id)
 		}
 		seen[e.Id.String()] = true
+		if e.Critical && !slices.Contains([]string{oidDeltaIndicator, oidScope, oidAuthorityKey}, e.Id.String()) {
+			l.rareCritical = true
+		}
 	}
 	if err := l.buildIndex(entries); err != nil {
 		return nil, err
@@ -120,23 +124,23 @@ func parseDER(der []byte) (*List, error) {
 func (l *List) readExtension(e pkix.Extension) bool {
 	s := cryptobyte.String(e.Value)
 	switch e.Id.String() {
-	case "2.5.29.20":
+	case oidNumber:
 		l.Number = new(big.Int)
 		return s.ReadASN1Integer(l.Number)
-	case "2.5.29.27":
+	case oidDeltaIndicator:
 		l.base = new(big.Int)
 		return s.ReadASN1Integer(l.base)
-	case "2.5.29.28":
+	case oidScope:
 		return l.scope.read(e.Value, l.issuer)
-	case "2.5.29.35":
+	case oidAuthorityKey:
 		l.authorityKey = e.Value
 	case oidFreshest:
 		points, ok := readPoints(e.Value, l.issuer)
-		l.deltas = urlsOf(points)
+		l.deltas = points
 		return ok
 	case pki.OIDNextPublish:
 		l.nextPublish = pki.TimeIn(e.Value)
-	case "2.5.29.18": // the issuer's other names, which restrict nothing
+	case oidIssuerAltName: // the issuer's other names, which restrict nothing
 	default:
 		if e.Critical {
 			l.unusable = fmt.Errorf("it has the unknown critical extension %s", e.Id)
@@ -150,17 +154,18 @@ func (l *List) IsDelta() bool { return l.base != nil }
 
 // CheckSignatureFrom fails unless signer has the list's issuer name, may sign CRLs, and has signed this one.
 func (l *List) CheckSignatureFrom(signer *x509.Certificate) error {
-	if !sameName(l.issuer, signer.RawSubject) {
-		return errors.New("it is from another issuer")
+	if !pki.SameName(l.issuer, signer.RawSubject) {
+		return errOtherIssuer
 	}
-	if signer.KeyUsage != 0 && signer.KeyUsage&x509.KeyUsageCRLSign == 0 {
+	if !maySignCRLs(signer) {
 		return errors.New("its signer's certificate lacks the key usage cRLSign")
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	err, done := l.verified[string(signer.RawSubjectPublicKeyInfo)]
 	if !done {
-		if err = pki.CheckSignature(signer, l.algorithm, l.signed, l.signature); err != nil {
+		err = pki.CheckSignature(signer, l.algorithm, l.signed, l.signature)
+		if err != nil && !errors.Is(err, pki.ErrUnsupported) {
 			err = fmt.Errorf("its signature is not the issuer's: %w", err)
 		}
 		if l.verified == nil {
@@ -173,18 +178,7 @@ func (l *List) CheckSignatureFrom(signer *x509.Certificate) error {
 	return err
 }
 
-// sameName also accepts another string type or case, in which some CAs write their name in a CRL.
-func sameName(a, b []byte) bool {
-	if bytes.Equal(a, b) {
-		return true
-	}
-	var x, y pkix.RDNSequence
-	_, errX := encasn1.Unmarshal(a, &x)
-	_, errY := encasn1.Unmarshal(b, &y)
-	return errX == nil && errY == nil && strings.EqualFold(x.String(), y.String())
-}
-
-// before reports whether l is an earlier list than other, which has the same issuer.
+// before reports whether l is an earlier list than other. Numbers say that only under one key and scope.
 func (l *List) before(other *List) bool {
 	if l.Number != nil && other.Number != nil && l.Number.Cmp(other.Number) != 0 {
 		return l.Number.Cmp(other.Number) < 0
@@ -198,11 +192,15 @@ func (l *List) Replaces(other *List, ca *x509.Certificate) bool {
 		l.CheckSignatureFrom(ca) == nil && other.CheckSignatureFrom(ca) == nil
 }
 
-// supersedes reports whether l is a later list from whoever signed other. A list by another key
-// is no bar, so that neither a forged file nor a CA that has started afresh blocks a URL for good.
-func (l *List) supersedes(other *List) bool {
-	other.mu.Lock()
-	signer := other.signer
-	other.mu.Unlock()
-	return other.before(l) && (signer == nil || l.CheckSignatureFrom(signer) == nil)
+// bars reports whether l keeps a list that has just been fetched out of the cache, being a later one of its series.
+// So that nothing blocks a URL for good, l is no bar to a list of another key or scope, nor while it is dated ahead,
+// nor once it has expired and the other is newer by its date, as from a CA that has started afresh.
+func (l *List) bars(fetched *Stored) bool {
+	if l.ThisUpdate.After(fetched.Checked.Add(skew)) || fetched.Checked.After(l.NextUpdate) && fetched.ThisUpdate.After(l.ThisUpdate) {
+		return false
+	}
+	fetched.mu.Lock()
+	signer := fetched.signer
+	fetched.mu.Unlock()
+	return fetched.before(l) && l.SameScope(fetched.List) && l.IsDelta() == fetched.IsDelta() && (signer == nil || l.CheckSignatureFrom(signer) == nil)
 }

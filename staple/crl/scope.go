@@ -1,88 +1,60 @@
 package crl
 
 import (
+	"cmp"
 	"crypto/x509"
 	encasn1 "encoding/asn1"
 	"errors"
+	"fmt"
 	"slices"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/web"
 )
 
 const (
-	oidPoints   = "2.5.29.31"
-	oidFreshest = "2.5.29.46"
+	oidIssuerAltName = "2.5.29.18"
+	oidPoints        = "2.5.29.31"
+	oidFreshest      = "2.5.29.46"
 
 	maxURLs = 8 // of one certificate or list
-
-	tagURI       = 0x86
-	tagDirectory = 0xa4
 )
 
-var errIndirect = errors.New("it is an indirect CRL, which certloop does not support")
+var errOtherIssuer = errors.New("it is from another issuer")
 
 // reasons is a set of ReasonFlags (RFC 5280, section 4.2.1.13).
 type reasons uint16
 
 const allReasons reasons = 0x1fe // bit 0 is unused
 
-// point is a distribution point. Each name is a GeneralName's tag, then its content.
+// point is a distribution point.
 type point struct {
-	names    []string
-	excluded reasons
-	indirect bool
+	names     generalNames
+	excluded  reasons
+	crlIssuer generalNames // set if another than the certificate's issuer makes the list
 }
 
-// scope is a list's issuing distribution point. The zero value covers everything.
+// scope is a list's issuing distribution point. The zero value covers all of its issuer's certificates.
 type scope struct {
-	point
-	raw                    string
-	users, cas, attributes bool // only these
+	raw      string
+	rawName  cryptobyte.String // the DistributionPointName
+	names    generalNames
+	excluded reasons
+	indirect bool
+
+	someReasons bool // it has the field onlySomeReasons
+
+	onlyUsers, onlyCAs, onlyAttributes bool
 }
 
 func implicit(n uint8) asn1.Tag { return asn1.Tag(n).ContextSpecific() }
 
-func directoryName(name []byte) string { return string(append([]byte{tagDirectory}, name...)) }
-
-// readName reads an optional DistributionPointName. One that is relative is so to issuer.
-func (p *point) readName(s *cryptobyte.String, issuer []byte) bool {
-	if !s.PeekASN1Tag(pki.Explicit(0)) {
-		return true
-	}
-	var choice cryptobyte.String
-	var tag asn1.Tag
-	if !s.ReadASN1(&choice, pki.Explicit(0)) || !choice.ReadAnyASN1(&choice, &tag) {
-		return false
-	}
-	if parent := cryptobyte.String(issuer); tag == pki.Explicit(1) && parent.ReadASN1(&parent, asn1.SEQUENCE) {
-		var b cryptobyte.Builder
-		b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
-			b.AddBytes(parent)
-			b.AddASN1(asn1.SET, func(b *cryptobyte.Builder) { b.AddBytes(choice) })
-		})
-		p.names = []string{directoryName(b.BytesOrPanic())}
-		return true
-	}
-	return tag == pki.Explicit(0) && readNames(choice, &p.names)
-}
-
-func readNames(s cryptobyte.String, names *[]string) bool {
-	for !s.Empty() {
-		var name cryptobyte.String
-		var tag asn1.Tag
-		if !s.ReadAnyASN1(&name, &tag) {
-			return false
-		}
-		*names = append(*names, string(append([]byte{byte(tag)}, name...)))
-	}
-	return len(*names) > 0
-}
-
-func (p *point) readReasons(s *cryptobyte.String, tag asn1.Tag) bool {
+// readExcluded reads optional ReasonFlags, and gives the reasons that they leave out.
+func readExcluded(s *cryptobyte.String, tag asn1.Tag, excluded *reasons) bool {
 	var raw cryptobyte.String
 	var present bool
 	if !s.ReadOptionalASN1(&raw, &present, tag) || present && (len(raw) == 0 || raw[0] > 7) {
@@ -91,7 +63,7 @@ func (p *point) readReasons(s *cryptobyte.String, tag asn1.Tag) bool {
 	if present {
 		bits := encasn1.BitString{Bytes: raw[1:], BitLength: 8*len(raw[1:]) - int(raw[0])}
 		for n := 1; n <= 8; n++ {
-			p.excluded |= reasons(1-bits.At(n)) << n
+			*excluded |= reasons(1-bits.At(n)) << n
 		}
 	}
 	return true
@@ -106,8 +78,15 @@ func (sc *scope) read(value, issuer []byte) bool {
 		return ok
 	}
 	sc.raw = string(value)
-	return s.ReadASN1(&s, asn1.SEQUENCE) && sc.readName(&s, issuer) && flag(1, &sc.users) && flag(2, &sc.cas) &&
-		sc.readReasons(&s, implicit(3)) && flag(4, &sc.indirect) && flag(5, &sc.attributes) && s.Empty()
+	var named bool
+	ok := s.ReadASN1(&s, asn1.SEQUENCE) && s.ReadOptionalASN1(&sc.rawName, &named, pki.Explicit(0)) &&
+		flag(1, &sc.onlyUsers) && flag(2, &sc.onlyCAs)
+	sc.someReasons = s.PeekASN1Tag(implicit(3))
+	ok = ok && readExcluded(&s, implicit(3), &sc.excluded) && flag(4, &sc.indirect) && flag(5, &sc.onlyAttributes) && s.Empty()
+	if ok && named {
+		sc.names, ok = readPointName(sc.rawName, issuer)
+	}
+	return ok
 }
 
 func readPoints(value, issuer []byte) (points []point, ok bool) {
@@ -116,62 +95,109 @@ func readPoints(value, issuer []byte) (points []point, ok bool) {
 		return nil, false
 	}
 	for !list.Empty() {
-		var s cryptobyte.String
 		var p point
-		if !list.ReadASN1(&s, asn1.SEQUENCE) || !p.readName(&s, issuer) || !p.readReasons(&s, implicit(1)) {
+		if !p.read(&list, issuer) {
 			return nil, false
 		}
-		p.indirect = !s.Empty() // it names a cRLIssuer
 		points = append(points, p)
 	}
 	return points, true
 }
 
-func pointsIn(cert *x509.Certificate, oid string) []point {
+func (p *point) read(list *cryptobyte.String, issuer []byte) bool {
+	var s, name, crlIssuer cryptobyte.String
+	var named, indirect bool
+	ok := list.ReadASN1(&s, asn1.SEQUENCE) && s.ReadOptionalASN1(&name, &named, pki.Explicit(0)) &&
+		readExcluded(&s, implicit(1), &p.excluded) && s.ReadOptionalASN1(&crlIssuer, &indirect, pki.Explicit(2)) && s.Empty()
+	if ok && indirect {
+		p.crlIssuer, ok = readNames(crlIssuer)
+	}
+	if i := slices.IndexFunc(p.crlIssuer, func(n generalName) bool { return n.tag == tagDirectory }); i >= 0 {
+		issuer = p.crlIssuer[i].content
+	}
+	if ok && named {
+		p.names, ok = readPointName(name, issuer)
+	}
+	return ok
+}
+
+func extensionIn(cert *x509.Certificate, oid string) []byte {
 	for _, e := range cert.Extensions {
 		if e.Id.String() == oid {
-			points, _ := readPoints(e.Value, cert.RawIssuer) // without them, only a CRL of full scope will do
-			return points
+			return e.Value
 		}
 	}
 	return nil
 }
 
-func urlsOf(points []point) (urls []string) {
+func pointsIn(cert *x509.Certificate, oid string) []point {
+	points, _ := readPoints(extensionIn(cert, oid), cert.RawIssuer) // without them, only a CRL of full scope will do
+	return points
+}
+
+func urisOf(points []point) (uris []string) {
 	for _, p := range points {
 		for _, name := range p.names {
-			if name[0] == tagURI {
-				urls = append(urls, name[1:])
+			if name.tag == tagURI {
+				uris = append(uris, string(name.content))
 			}
 		}
 	}
-	return web.HTTPOnly(urls, maxURLs)
+	return uris
+}
+
+func urlsOf(points []point) []string { return web.HTTPOnly(urisOf(points), maxURLs) }
+
+// unreachable says where points lead that have no HTTP URL.
+func unreachable(points []point) string {
+	if uris := urisOf(points); len(uris) > 0 {
+		return fmt.Sprintf("only at %s, and certloop fetches by HTTP and HTTPS alone", text.Line(uris[0]))
+	}
+	return "without a URL"
 }
 
 // URLs returns the HTTP and HTTPS distribution points of a certificate, in order.
 func URLs(cert *x509.Certificate) []string { return urlsOf(pointsIn(cert, oidPoints)) }
 
-// covers returns the reasons for which the scope speaks about cert (RFC 5280, section 6.3.3, steps b and d).
-func (sc *scope) covers(cert *x509.Certificate) (covered reasons, err error) {
+// mayIssue reports whether a list under this name can speak about cert: the name is its issuer's, or a cRLIssuer's.
+func mayIssue(name []byte, cert *x509.Certificate) bool {
+	return pki.SameName(name, cert.RawIssuer) ||
+		slices.ContainsFunc(pointsIn(cert, oidPoints), func(p point) bool { return p.crlIssuer.has(directoryName(name)) })
+}
+
+// covers returns the reasons for which the list speaks about cert (RFC 5280, section 6.3.3, steps b and d).
+// With no reasons and no error, a listing counts and silence does not.
+func (l *List) covers(cert *x509.Certificate) (covered reasons, err error) {
+	sc := &l.scope
 	switch {
-	case sc.indirect:
-		return 0, errIndirect
-	case sc.attributes:
+	case sc.onlyAttributes:
 		return 0, errors.New("it covers only attribute certificates")
-	case sc.users && cert.IsCA:
+	case sc.onlyUsers && cert.IsCA:
 		return 0, errors.New("it covers only end-entity certificates")
-	case sc.cas && !cert.IsCA:
+	case sc.onlyCAs && !cert.IsCA:
 		return 0, errors.New("it covers only CA certificates")
 	}
-	// A list that names no point, or names the issuer, is for all of the issuer's certificates.
-	matched := false
-	for _, p := range append(pointsIn(cert, oidPoints), point{names: []string{directoryName(cert.RawIssuer)}}) {
-		if !p.indirect && (sc.names == nil || slices.ContainsFunc(p.names, func(n string) bool { return slices.Contains(sc.names, n) })) {
-			matched, covered = true, covered|allReasons&^p.excluded&^sc.excluded
+	// Besides its own points, each certificate has one that is named as its issuer is.
+	implied := point{names: append(namesIn(extensionIn(cert, oidIssuerAltName)), directoryName(cert.RawIssuer))}
+	direct, matched := pki.SameName(l.issuer, cert.RawIssuer), false
+	for _, p := range append(pointsIn(cert, oidPoints), implied) {
+		names := p.names
+		if names == nil {
+			names = p.crlIssuer
+		}
+		switch {
+		case p.crlIssuer == nil && !direct, p.crlIssuer != nil && !p.crlIssuer.has(directoryName(l.issuer)):
+		case !direct && !sc.indirect:
+			err = errors.New("it is from the certificate's cRLIssuer, but is not marked as an indirect CRL")
+		case sc.names == nil || sc.names.hasAny(names):
+			matched = true
+			covered |= allReasons &^ p.excluded &^ sc.excluded
+		case p.names == nil:
+			matched = true // OpenSSL takes a point without a name for any of that issuer's
 		}
 	}
 	if !matched {
-		return 0, errors.New("it is for another distribution point than the certificate's")
+		return 0, cmp.Or(err, errors.New("it is for another distribution point than the certificate's"))
 	}
 	return covered, nil
 }

@@ -32,7 +32,7 @@ type Stored struct {
 type Store interface {
 	// Get returns nil if it has no list that was checked after the given time.
 	Get(ctx context.Context, url string, after time.Time) (*Stored, error)
-	// Set stores a list, unless it holds one with a higher number.
+	// Set stores a list, unless it holds one with a higher number under the same key and scope.
 	Set(ctx context.Context, url string, s *Stored) error
 }
 
@@ -98,7 +98,7 @@ func (f FileStore) Set(ctx context.Context, url string, s *Stored) error {
 	}
 	// The old file has a say only if it is whole: a damaged one must not keep its own replacement out.
 	old, _ := f.Get(ctx, url, time.Time{})
-	if old != nil && old.supersedes(s.List) {
+	if old != nil && old.bars(s) {
 		return nil
 	}
 	if old == nil || old.ETag != s.ETag || old.LastModified != s.LastModified || !bytes.Equal(old.Raw, s.Raw) {

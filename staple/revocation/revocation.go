@@ -57,7 +57,8 @@ type Result struct {
 // Query asks about a certificate.
 type Query struct {
 	Cert *x509.Certificate
-	// Issuers, in any order, run up to a self-signed anchor, which is trusted as it is. Separate CRL signers go here too.
+	// Issuers, in any order, run up to a self-signed anchor, which is trusted as it is.
+	// Separate CRL signers and the issuers of indirect CRLs go here too.
 	Issuers []*x509.Certificate
 
 	Staple []byte       // an OCSP response about Cert that came with it; optional
@@ -75,7 +76,7 @@ type Checker struct {
 
 // Check fails only if the issuers do not lead from the certificate to an anchor.
 func (c Checker) Check(ctx context.Context, q Query) (Result, error) {
-	chain, err := pki.Chain(q.Cert, q.Issuers)
+	chain, err := pki.ChainAt(q.Cert, q.Issuers, cmp.Or(q.At, wait.Now()))
 	if err != nil {
 		return Result{}, err
 	}
@@ -91,10 +92,23 @@ func (c Checker) Check(ctx context.Context, q Query) (Result, error) {
 		}
 		until = wait.Earlier(cmp.Or(until, a.Until), a.Until)
 	}
+	if a, revoked := revokedAnchor(q, chain[len(chain)-1]); revoked {
+		r.Chain = append(r.Chain, a)
+		if r.Status != Revoked {
+			r.Answer = a
+		}
+	}
 	if r.Status == Good {
 		r.Until = until
 	}
 	return r, nil
+}
+
+// revokedAnchor reports an anchor that one of the given lists has. Nobody is asked about an anchor,
+// but one that has revoked itself is believed.
+func revokedAnchor(q Query, anchor *x509.Certificate) (Answer, bool) {
+	r := crl.Judge(crl.Query{Cert: anchor, Issuer: anchor, At: q.At, SignedAt: q.SignedAt}, q.Lists)
+	return about(anchor, fromCRL(r)), r.Status == crl.Revoked
 }
 
 func about(cert *x509.Certificate, a Answer) Answer {
@@ -110,8 +124,9 @@ func (c Checker) one(ctx context.Context, q Query, link crl.Query) Answer {
 	if a.Status == Good && c.CRLs != nil && c.CRLs.Recalls(ctx, link) {
 		a = Answer{Status: Unavailable, Why: "OCSP and the CRL disagree"}
 	}
-	// A CRL may have the invalidity date that a response lacks.
-	if a.Status == Unknown || a.Status == Unavailable || a.Status == Revoked && !q.SignedAt.IsZero() && a.InvalidAt.IsZero() {
+	// For a signature from before the revocation, a CRL may have the invalidity date that a response lacks.
+	lacksDate := a.Status == Revoked && a.InvalidAt.IsZero() && !q.SignedAt.IsZero() && !a.RevokedAt.Before(q.SignedAt)
+	if a.Status == Unknown || a.Status == Unavailable || lacksDate {
 		switch byCRL := c.byCRL(ctx, q, link); {
 		case byCRL.Status == Unavailable && a.Status != Revoked:
 			a.Why = strings.TrimPrefix(a.Why+"; "+byCRL.Why, "; ")
@@ -152,7 +167,7 @@ func fromOCSP(q Query, s staple.Status, err error) Answer {
 		if a.Status, a.Reason, a.RevokedAt, a.InvalidAt = Revoked, s.Reason, s.RevokedAt, s.InvalidAt; s.Reason != pki.ReasonName(pki.Hold) {
 			a.Until = time.Time{}
 		}
-		if !q.SignedAt.IsZero() && !s.InvalidAt.IsZero() && !s.InvalidAt.Before(q.SignedAt) && !s.Expires.IsZero() {
+		if pki.SignedWhileValid(q.SignedAt, s.RevokedAt, s.InvalidAt) && !s.Expires.IsZero() {
 			a.Status, a.Until = Good, s.Expires
 		}
 	}
@@ -163,12 +178,10 @@ func fromOCSP(q Query, s staple.Status, err error) Answer {
 }
 
 func (c Checker) byCRL(ctx context.Context, q Query, link crl.Query) Answer {
-	r := c.judge(ctx, q, link)
-	if r.Status != crl.Unavailable && r.Signer != nil {
-		if err := c.checkSigner(ctx, q, link, r); err != nil {
-			r = crl.Result{Status: crl.Unavailable, Why: r.Source + ": " + err.Error()}
-		}
-	}
+	return fromCRL(c.judgeWithSigners(ctx, q, link, nil))
+}
+
+func fromCRL(r crl.Result) Answer {
 	if r.Status == crl.Unavailable {
 		return Answer{Status: Unavailable, Why: r.Why}
 	}
@@ -176,33 +189,11 @@ func (c Checker) byCRL(ctx context.Context, q Query, link crl.Query) Answer {
 	if r.Status == crl.Revoked || !r.RevokedAt.IsZero() {
 		a.Reason = pki.ReasonName(r.Reason)
 	}
-	return a.explained()
-}
-
-// checkSigner fails if a separate CRL signer, or a CA above it, is revoked (RFC 5280, section 6.3.3, step f).
-// For its "good" to count, each of them that names a CRL must also be good by it.
-func (c Checker) checkSigner(ctx context.Context, q Query, link crl.Query, signed crl.Result) error {
-	path, err := pki.Chain(signed.Signer, q.Issuers)
-	if err != nil {
-		return err
+	a = a.explained()
+	if r.WithoutDelta {
+		a.Why += " (its CA also publishes delta CRLs, and no current one was given)"
 	}
-	for n, cert := range path[:len(path)-1] {
-		link.Cert, link.Issuer, link.SignedAt = cert, path[n+1], time.Time{}
-		switch r := c.judge(ctx, q, link); {
-		case r.Status == crl.Revoked:
-			return fmt.Errorf("its signer depends on %q, serial %s, which is revoked", pki.Subject(cert), pki.Serial(cert))
-		case r.Status == crl.Unavailable && signed.Status == crl.Good && len(crl.URLs(cert)) > 0:
-			return fmt.Errorf("its signer depends on %q, serial %s, whose status is unavailable: %s", pki.Subject(cert), pki.Serial(cert), r.Why)
-		}
-	}
-	return nil
-}
-
-func (c Checker) judge(ctx context.Context, q Query, link crl.Query) crl.Result {
-	if len(q.Lists) > 0 || c.CRLs == nil {
-		return crl.Judge(link, q.Lists)
-	}
-	return c.CRLs.Check(ctx, link)
+	return a
 }
 
 func (a Answer) explained() Answer {
@@ -211,7 +202,7 @@ func (a Answer) explained() Answer {
 	case a.Status == Revoked:
 		a.Why = fmt.Sprintf("%s since %s, %s", a.Reason, text.Time(a.RevokedAt), by)
 	case a.Reason != "":
-		a.Why = fmt.Sprintf("for that signature: it is revoked (%s), but invalid only from %s, %s", a.Reason, text.Time(a.InvalidAt), by)
+		a.Why = fmt.Sprintf("for that signature: it is revoked (%s), but invalid only from %s, %s", a.Reason, text.Time(wait.Earlier(a.RevokedAt, a.InvalidAt)), by)
 	default:
 		a.Why = "not revoked, " + by
 	}
