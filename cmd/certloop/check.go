@@ -1,3 +1,6 @@
+// crypto/tls would refuse to look at a server whose certificate has a negative serial.
+//go:debug x509negativeserial=1
+
 package main
 
 import (
@@ -12,6 +15,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/certloop/certloop/acme/deploy"
 	"github.com/certloop/certloop/cmd/internal/cli"
@@ -25,8 +29,9 @@ import (
 )
 
 const (
-	checkTimeout = 5 * time.Minute
-	maxCRLFile   = 1 << 30
+	checkTimeout    = 5 * time.Minute
+	maxLeavesAtOnce = 8
+	maxCRLFile      = 1 << 30
 
 	exitRevoked   cli.Exit = 3
 	exitUnsettled cli.Exit = 4
@@ -45,6 +50,8 @@ type checkFlags struct {
 type checkResult struct {
 	revocation.Result
 	Staple string `json:"staple,omitempty"` // of a server: none, valid, or what is wrong with it
+
+	Leaves []revocation.Result `json:"leaves,omitempty"` // of a file that has several, the worst first
 }
 
 func checkCommand() *cobra.Command {
@@ -53,6 +60,7 @@ func checkCommand() *cobra.Command {
 		Use:   "check CERT|HOST:PORT",
 		Short: "Say whether a certificate is revoked",
 		Long: "Say whether a certificate, or any above it, is revoked: by OCSP, and by CRL if that fails. It needs no configuration.\n" +
+			"Every leaf in a file is judged, and the worst comes first.\n" +
 			"The first word is good, revoked, unknown or unavailable, and the exit status 0, 3, 4 or 4.",
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -66,7 +74,7 @@ func checkCommand() *cobra.Command {
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringArrayVar(&f.issuers, "issuer", nil, "a `FILE` of issuers, up to a self-signed anchor (default: the system's roots)")
+	flags.StringArrayVar(&f.issuers, "issuer", nil, "a `FILE` of issuers, and of CRL signers; the system's roots count unless it has a root")
 	flags.StringArrayVar(&f.crls, "crl", nil, "a `FILE` of CRLs to use, with no network")
 	flags.TimeVar(&f.at, "at", time.Time{}, []string{time.RFC3339}, "judge as of this time, in `RFC3339`")
 	flags.TimeVar(&f.signedAt, "signed-at", time.Time{}, []string{time.RFC3339}, "judge for a signature made at this time, in `RFC3339`")
@@ -79,56 +87,95 @@ func checkCommand() *cobra.Command {
 	return cmd
 }
 
-func (f *checkFlags) check(ctx context.Context, subject string) (r checkResult, err error) {
+func (f *checkFlags) check(ctx context.Context, subject string) (checkResult, error) {
 	maxSize, err := config.Size(f.maxCRL)
 	if err != nil || !slices.Contains([]string{"", "smtp", "imap"}, f.server.StartTLS) || f.timeout <= 0 {
-		return r, config.Errorf("%s", cmp.Or(err, errors.New("expected --starttls smtp or imap, and a positive --timeout")))
+		return checkResult{}, config.Errorf("%s", cmp.Or(err, errors.New("expected --starttls smtp or imap, and a positive --timeout")))
 	}
 	q := revocation.Query{At: f.at, SignedAt: f.signedAt}
 	if err := f.readFiles(&q); err != nil {
-		return r, config.Errorf("%s", err)
+		return checkResult{}, config.Errorf("%s", err)
 	}
-	var certs []*x509.Certificate
+	checker := f.newChecker(maxSize)
+	defer checker.CRLs.Close()
+	defer checker.OCSP.Close()
+
 	_, notAFile := os.Stat(subject)
 	if address, bad := config.HostPort(subject); notAFile != nil && bad == nil {
 		f.server.Address = address
-		presented, err := f.server.Probe(ctx, x509.UnknownPublicKeyAlgorithm)
-		if err != nil {
-			return unavailable(subject, err), nil
-		}
-		certs, q.Cert, q.Staple, r.Staple = presented.Chain, presented.Chain[0], presented.Staple, "none"
-	} else if certs, err = pki.Load(subject, pki.ReadCertificates); err != nil {
-		return r, config.Errorf("%s", err)
-	} else {
-		q.Cert = pki.Leaf(certs)
+		return f.checkServer(ctx, checker, q, subject), nil
 	}
-	// A root that comes with the certificate vouches for nothing, if the caller has named any.
-	if slices.ContainsFunc(q.Issuers, pki.SelfSigned) {
-		certs = slices.DeleteFunc(slices.Clone(certs), pki.SelfSigned)
+	certs, err := pki.Load(subject, pki.ReadCertificates)
+	if err != nil {
+		return checkResult{}, config.Errorf("%s", err)
 	}
-	if q.Issuers = append(q.Issuers, certs...); len(f.issuers) == 0 {
-		q.Issuers = append(q.Issuers, systemAnchor(q)...)
-	}
+	q.Issuers = allIssuers(q.Issuers, certs)
+	return checkLeaves(ctx, checker, q, pki.Leaves(certs)), nil
+}
 
+func (f *checkFlags) newChecker(maxSize int64) revocation.Checker {
 	o := crl.Options{Timeout: f.timeout, MaxSize: maxSize, MaxBytes: max(crl.DefaultMaxBytes, 2*maxSize)}
 	if f.cache != "" {
 		o.Store = crl.FileStore{Dir: f.cache, MaxBytes: o.MaxBytes}
 	}
-	checker := revocation.Checker{CRLs: crl.New(o)}
-	defer checker.CRLs.Close()
-	checker.OCSP = staple.New(staple.Options{Timeout: f.timeout, CheckDelegate: revocation.DelegateCheck(checker.CRLs)})
-	defer checker.OCSP.Close()
-	if issuer := pki.FindIssuer(q.Cert, q.Issuers); q.Staple != nil && issuer != nil {
-		r.Staple = judgeStaple(q, issuer)
-	}
-	if r.Result, err = checker.Check(ctx, q); err != nil {
-		r.Result = unavailable(pki.Subject(q.Cert), err).Result
-	}
-	return r, nil
+	crls := crl.New(o)
+	return revocation.Checker{CRLs: crls, OCSP: staple.New(staple.Options{Timeout: f.timeout, CheckDelegate: revocation.DelegateCheck(crls)})}
 }
 
-func unavailable(subject string, err error) checkResult {
-	return checkResult{Result: revocation.Result{Answer: revocation.Answer{Status: revocation.Unavailable, Subject: subject, Why: text.Line(err.Error())}, Chain: []revocation.Answer{}}}
+func (f *checkFlags) checkServer(ctx context.Context, checker revocation.Checker, q revocation.Query, subject string) checkResult {
+	presented, err := f.server.Probe(ctx, x509.UnknownPublicKeyAlgorithm)
+	if err != nil {
+		return checkResult{Result: unavailable(subject, err)}
+	}
+	q.Cert, q.Staple, q.Issuers = presented.Chain[0], presented.Staple, allIssuers(q.Issuers, presented.Chain)
+	r := checkResult{Result: checkOne(ctx, checker, q), Staple: "none"}
+	if q.Staple != nil {
+		r.Staple = "not checked: its issuer is not known"
+		if issuer := pki.FindIssuer(q.Cert, q.Issuers); issuer != nil {
+			r.Staple = judgeStaple(q, issuer)
+		}
+	}
+	return r
+}
+
+// checkLeaves judges each leaf of a file. The worst answer is the file's.
+func checkLeaves(ctx context.Context, checker revocation.Checker, q revocation.Query, leaves []*x509.Certificate) checkResult {
+	results := make([]revocation.Result, len(leaves))
+	var group errgroup.Group
+	group.SetLimit(maxLeavesAtOnce)
+	for n, leaf := range leaves {
+		group.Go(func() error {
+			q := q
+			q.Cert = leaf
+			results[n] = checkOne(ctx, checker, q)
+			return nil
+		})
+	}
+	_ = group.Wait() // failures are among the results
+	if len(results) == 1 {
+		return checkResult{Result: results[0]}
+	}
+	worstFirst := []revocation.Status{revocation.Revoked, revocation.Unavailable, revocation.Unknown, revocation.Good}
+	slices.SortStableFunc(results, func(a, b revocation.Result) int {
+		if a.Status == revocation.Good && b.Status == revocation.Good {
+			return a.Until.Compare(b.Until)
+		}
+		return slices.Index(worstFirst, a.Status) - slices.Index(worstFirst, b.Status)
+	})
+	return checkResult{Result: results[0], Leaves: results}
+}
+
+func checkOne(ctx context.Context, checker revocation.Checker, q revocation.Query) revocation.Result {
+	r, err := checker.Check(ctx, q)
+	if err != nil {
+		return unavailable(pki.Subject(q.Cert), err)
+	}
+	return r
+}
+
+func unavailable(subject string, err error) revocation.Result {
+	answer := revocation.Answer{Status: revocation.Unavailable, Subject: subject, Why: text.Line(err.Error())}
+	return revocation.Result{Answer: answer, Chain: []revocation.Answer{}}
 }
 
 func (f *checkFlags) readFiles(q *revocation.Query) error {
@@ -155,17 +202,6 @@ func (f *checkFlags) readFiles(q *revocation.Query) error {
 	return nil
 }
 
-// systemAnchor returns the path to one of the system's roots, if there is one.
-func systemAnchor(q revocation.Query) []*x509.Certificate {
-	if _, err := pki.Chain(q.Cert, q.Issuers); err == nil {
-		return nil
-	}
-	paths, _ := q.Cert.Verify(x509.VerifyOptions{
-		Intermediates: pki.Pool(q.Issuers...), CurrentTime: q.Cert.NotBefore.Add(2 * time.Hour), KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
-	})
-	return slices.Concat(paths...)
-}
-
 func judgeStaple(q revocation.Query, issuer *x509.Certificate) string {
 	expires, err := staple.Verify(q.Staple, q.Cert, issuer, time.Now())
 	if err != nil {
@@ -180,11 +216,9 @@ func (f *checkFlags) print(w io.Writer, r checkResult) error {
 			return err
 		}
 	} else {
-		fmt.Fprintln(w, describe(r.Answer))
-		for _, a := range r.Chain {
-			if a.Serial != r.Serial || a.Subject != r.Subject {
-				fmt.Fprintf(w, "  %s\n", describe(a))
-			}
+		printChain(w, r.Result)
+		for _, leaf := range r.Leaves[min(1, len(r.Leaves)):] {
+			printChain(w, leaf)
 		}
 		if r.Staple != "" {
 			fmt.Fprintf(w, "  staple: %s\n", r.Staple)
@@ -197,6 +231,15 @@ func (f *checkFlags) print(w io.Writer, r checkResult) error {
 		return exitRevoked
 	}
 	return exitUnsettled
+}
+
+func printChain(w io.Writer, r revocation.Result) {
+	fmt.Fprintln(w, describe(r.Answer))
+	for _, a := range r.Chain {
+		if a.Serial != r.Serial || a.Subject != r.Subject {
+			fmt.Fprintf(w, "  %s\n", describe(a))
+		}
+	}
 }
 
 func describe(a revocation.Answer) string {
