@@ -28,14 +28,17 @@ const (
 	diskRetry     = 30 * time.Second
 )
 
-// mirrored is an entry's file in the mirror. Nothing in it is believed before it has been verified again.
+// mirrored is an entry's file in the mirror. No response in it is believed before it has been verified again.
 type mirrored struct {
 	Format    int                `json:"format"`
 	KeepUntil time.Time          `json:"keep_until"`
 	Responses []mirroredResponse `json:"responses,omitempty"`
 	Revoked   []byte             `json:"revoked,omitempty"` // a response that said so, which may have expired
 	RevokedAs time.Time          `json:"revoked_as_of,omitzero"`
+	Marked    bool               `json:"marked_revoked,omitempty"` // by MarkRevoked; it needs no proof, as it can only withhold a "good"
 }
+
+func (m *mirrored) hasRevocation() bool { return m.Revoked != nil || m.Marked }
 
 type mirroredResponse struct {
 	DER []byte `json:"der"`
@@ -75,17 +78,20 @@ func (c *Cache) seed(e *entry) error {
 	a, err := ocspmsg.Verify(m.Revoked, e.id(crypto.SHA1), e.issuer.cert, m.RevokedAs)
 	c.mu.Lock()
 	known := e.revocation()
-	behind := e.unmirrored || known != nil && !bytes.Equal(known.proof, m.Revoked)
-	if err == nil && a.Status == ocsp.Revoked && (known == nil || pki.Temporary(known.reason) && !pki.Temporary(a.Reason)) {
+	behind := e.unmirrored || known != nil && (!bytes.Equal(known.proof, m.Revoked) || known.marked != m.Marked)
+	if err == nil && a.Status == ocsp.Revoked && (known == nil || (known.marked || pki.Temporary(known.reason)) && !pki.Temporary(a.Reason)) {
 		c.remember(e, a, m.RevokedAs)
 		c.dropContradicted(e)
+	}
+	if m.Marked {
+		c.mark(e, wait.Later(m.KeepUntil, e.notAfter))
 	}
 	c.mu.Unlock()
 	for _, r := range m.Responses {
 		_ = c.restore(e, r.DER, r.origin) // one that has expired meanwhile is no news
 	}
 	c.mu.Lock()
-	e.seeded, e.unmirrored = true, behind || e.revocation() != nil && m.Revoked == nil // a fetch may have ended meanwhile
+	e.seeded, e.unmirrored = true, behind || e.revocation() != nil && !m.hasRevocation() // a fetch may have ended meanwhile
 	c.mu.Unlock()
 	return nil
 }
@@ -122,7 +128,7 @@ func (c *Cache) settle(e *entry) {
 	owners, revoked, m := slices.Clone(e.owners), e.revocation() != nil, e.toMirror()
 	c.mu.Unlock()
 
-	if err == nil || m != nil && m.Revoked != nil {
+	if err == nil || m != nil && m.hasRevocation() {
 		err = c.writeMirror(e, m)
 	}
 	if err != nil && revoked {
@@ -149,7 +155,7 @@ func (c *Cache) settle(e *entry) {
 // withdrawGood removes a mirror file that could not be replaced, unless it has a revocation already:
 // a full disk must not keep a "good" for the next start.
 func (c *Cache) withdrawGood(e *entry) {
-	if old, err := readMirror(c.mirrorPath(e)); old.Revoked == nil && !unreadable(err) {
+	if old, err := readMirror(c.mirrorPath(e)); !old.hasRevocation() && !unreadable(err) {
 		_ = c.writeMirror(e, new(mirrored)) // settle tries again
 	}
 }
@@ -158,7 +164,7 @@ func (c *Cache) withdrawGood(e *entry) {
 func (e *entry) toMirror() *mirrored {
 	// A revocation may arrive after its entry has been dropped.
 	r := e.revocation()
-	if !e.unmirrored || e.dropped && (r == nil || r.proof == nil || pki.Temporary(r.reason)) {
+	if !e.unmirrored || e.dropped && (r == nil || r.proof == nil && !r.marked || pki.Temporary(r.reason)) {
 		return nil
 	}
 	e.unmirrored = false
@@ -170,6 +176,9 @@ func (e *entry) toMirror() *mirrored {
 	}
 	if r != nil && r.proof != nil && !r.neverIssued() {
 		m.Revoked, m.RevokedAs, m.KeepUntil = r.proof, r.verified, wait.Later(m.KeepUntil, r.until)
+	}
+	if r != nil && r.marked {
+		m.Marked, m.KeepUntil = true, wait.Later(m.KeepUntil, r.until)
 	}
 	return m
 }
@@ -214,7 +223,7 @@ func (c *Cache) collectMirror(now, surely time.Time) {
 		}
 		// A file that cannot be read just now may hold a revocation.
 		m, err := readMirror(path)
-		over := surely.After(m.KeepUntil) || m.Revoked == nil && now.After(m.KeepUntil)
+		over := surely.After(m.KeepUntil) || !m.hasRevocation() && now.After(m.KeepUntil)
 		if !unreadable(err) && m.Format <= mirrorFormat && (err != nil || over) {
 			_ = os.Remove(path) // the next round tries again
 		}

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/pki"
@@ -167,16 +168,29 @@ func (o *Entry) Sync() error {
 }
 
 // MarkRevoked tells the cache what the caller knows from elsewhere, so that it serves no "good" any more.
-// The mirror takes only what is signed, so the caller must say it again after a restart.
+// That lasts until the certificate expires and, with a mirror, across restarts.
 func (o *Entry) MarkRevoked() {
 	c, e := o.cache, o.entry
 	c.mu.Lock()
-	if r := e.revocation(); r == nil || pki.Temporary(r.reason) {
-		e.issuer.revoked[e.serial] = &revocation{until: e.notAfter}
-		c.dropContradicted(e)
+	c.mark(e, e.notAfter)
+	successor := e.issuer.entries[e.serial] // another than e if o has been removed
+	if successor != nil {
+		c.dropContradicted(successor)
 	}
 	c.mu.Unlock()
 	c.settle(e)
+	if successor != nil && successor != e {
+		c.settle(successor)
+	}
+}
+
+// mark records a revocation that has no signed proof, unless one for good is known. It needs the lock.
+func (c *Cache) mark(e *entry, until time.Time) {
+	if r := e.revocation(); r == nil || pki.Temporary(r.reason) {
+		e.issuer.revoked[e.serial] = &revocation{marked: true, until: until}
+		e.unmirrored = true
+		c.dropContradicted(e)
+	}
 }
 
 // Remove stops keeping the staple, and withdraws its file. The mirror keeps its copy until that expires.

@@ -41,6 +41,11 @@ type Status struct {
 	RevokedAt time.Time `json:"revoked_at,omitzero"`
 	Reason    string    `json:"reason,omitempty"`
 	InvalidAt time.Time `json:"invalid_at,omitzero"`
+
+	// What the CRLs say of a configured or watched certificate and its issuers. Package watch sets these.
+	CRL        string    `json:"crl,omitempty"` // good, revoked or unavailable; empty if it names no CRL
+	CRLExpires time.Time `json:"crl_expires,omitzero"`
+	CRLError   string    `json:"crl_error,omitempty"` // if it is not good, for a person
 }
 
 // status needs the lock. o may be nil.

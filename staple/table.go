@@ -95,6 +95,7 @@ type revocation struct {
 	reason        int
 	asOf          time.Time
 	proof         []byte    // a response that said so, or nil
+	marked        bool      // by MarkRevoked, without proof
 	verified      time.Time // when proof and its signer were both valid
 	until         time.Time
 }

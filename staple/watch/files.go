@@ -20,7 +20,9 @@ import (
 
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/staple"
+	"github.com/certloop/certloop/staple/crl"
 )
 
 const (
@@ -47,7 +49,8 @@ type Sources struct {
 type Options struct {
 	Sources
 	Cache     *staple.Cache
-	Upstreams []string // asked after a certificate's own responders
+	CRLs      *crl.Cache // if set, certificates are also held against the CRLs that they name
+	Upstreams []string   // asked after a certificate's own responders
 
 	OutputDir string
 	IssuerDir string // for issuers that were fetched
@@ -56,6 +59,7 @@ type Options struct {
 
 	OnChange func() // after a staple has changed; must not block
 	Logger   *slog.Logger
+	Now      func() time.Time // the CRL cache's clock; nil means the system's
 }
 
 // Follower keeps the cache in step with the files.
@@ -77,6 +81,21 @@ type stapled struct {
 	want
 	entry *staple.Entry // nil while there is a problem
 	err   error
+
+	crls   *crlWatch // nil unless the certificate is held against CRLs
+	crlErr error     // why it is not, although it names a CRL
+}
+
+// settled reports whether the certificate is followed in every way that it can be.
+func (s *stapled) settled() bool {
+	return s.entry != nil || s.crls != nil && errors.Is(s.err, staple.ErrNoResponder)
+}
+
+func (s *stapled) stop() {
+	s.crls.stop()
+	if s.entry != nil {
+		s.entry.Remove()
+	}
 }
 
 // want is a certificate that should be stapled.
@@ -87,6 +106,9 @@ type want struct {
 
 // New reads the files once, and gives the cache what it can without a request.
 func New(o Options) *Follower {
+	if o.Now == nil {
+		o.Now = wait.Now
+	}
 	f := &Follower{Options: o, rescanEvery: rescanEvery, files: map[string]*file{}, stapled: map[string]*stapled{}}
 	f.fetcher = newIssuerFetcher(o.IssuerDir, o.ReadOnly)
 	f.scan(nil)
@@ -94,8 +116,20 @@ func New(o Options) *Follower {
 	return f
 }
 
-// Close drops idle connections.
-func (f *Follower) Close() { f.fetcher.web.Close() }
+// Close ends the watch on CRLs, and drops idle connections.
+func (f *Follower) Close() {
+	for _, s := range f.current() {
+		s.crls.stop()
+	}
+	f.fetcher.web.Close()
+}
+
+// current returns the certificates by output path. A scan replaces the map, and never changes it.
+func (f *Follower) current() map[string]*stapled {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.stapled
+}
 
 // scan reads what has changed. dirty names files to read again whatever their times say.
 func (f *Follower) scan(dirty map[string]bool) {
@@ -105,16 +139,14 @@ func (f *Follower) scan(dirty map[string]bool) {
 	r.walkAll()
 	f.files = r.seen
 	f.Cache.SetIssuers(r.listed)
-	f.mu.Lock()
-	before := maps.Clone(f.stapled)
-	f.mu.Unlock()
+	before := f.current()
 	after := make(map[string]*stapled, len(r.wanted))
 	// A replaced certificate's staple goes before its successor's comes, as they have the same file.
 	for output, s := range before {
-		if w, ok := r.wanted[output]; ok && w.want == s.want && s.entry != nil {
+		if w, ok := r.wanted[output]; ok && w.want == s.want && s.settled() {
 			after[output] = s
-		} else if s.entry != nil {
-			s.entry.Remove()
+		} else {
+			s.stop()
 		}
 	}
 	for output, w := range r.wanted {
@@ -135,28 +167,48 @@ func (f *Follower) scan(dirty map[string]bool) {
 
 func (r *round) add(output string, w wanted) *stapled {
 	s := &stapled{want: w.want, err: w.file.err}
-	var leaf, issuer *x509.Certificate
+	var leaf *x509.Certificate
 	if s.err == nil {
 		leaf, s.err = w.file.leaf()
 	}
-	responders := w.Responders
-	if s.err == nil && responders == nil {
-		if responders = slices.Concat(leaf.OCSPServer, r.Upstreams); len(responders) == 0 {
-			s.err = staple.ErrNoResponder
-		}
-	}
 	if s.err == nil {
-		issuer, s.err = r.issuerOf(leaf, w)
+		r.follow(s, leaf, output, w)
+	}
+	if s.err != nil && !r.ReadOnly {
+		_ = durable.Remove(output) // it may be a forerunner's; if this fails, so does everything else there
+	}
+	return s
+}
+
+// follow gives a certificate to the staple cache if it has a responder, and to the CRL cache if it names a CRL.
+func (r *round) follow(s *stapled, leaf *x509.Certificate, output string, w wanted) {
+	responders := w.Responders
+	if responders == nil {
+		responders = slices.Concat(leaf.OCSPServer, r.Upstreams)
+	}
+	hasCRL := r.CRLs != nil && len(crl.URLs(leaf)) > 0
+	if len(responders) == 0 {
+		s.err = staple.ErrNoResponder
+	}
+	if s.err != nil && !hasCRL {
+		return
+	}
+	issuer, err := r.issuerOf(leaf, w)
+	if err != nil {
+		s.err = cmp.Or(s.err, err)
+		if hasCRL {
+			s.crlErr = err
+		}
+		return
 	}
 	if s.err == nil {
 		s.entry, s.err = r.Cache.Add(staple.Certificate{
 			Name: w.name, Source: w.source, Leaf: leaf, Issuer: issuer, Responders: responders, File: output, OnChange: r.OnChange,
 		})
 	}
-	if s.err != nil && !r.ReadOnly {
-		_ = durable.Remove(output) // it may be a forerunner's; if this fails, so does everything else there
+	if r.CRLs != nil {
+		s.crls = r.watchCRLs(s, leaf, issuer, w)
 	}
-	return s
 }
 
 func (r *round) issuerOf(leaf *x509.Certificate, w wanted) (*x509.Certificate, error) {
@@ -183,30 +235,34 @@ func (f *Follower) removeOrphans() {
 	})
 }
 
-// Refresh fetches missing issuers, and asks for a fresh response for every certificate.
-// It fails for each that is then without a good staple.
+// Refresh fetches missing issuers, and asks for a fresh response and a fresh CRL for every certificate.
+// It fails for each that is then revoked, or has a responder and no good staple.
 func (f *Follower) Refresh(ctx context.Context) error {
+	return f.refresh(ctx, false)
+}
+
+// RefreshStrictly is Refresh, and also fails for each responder and CRL that could not be asked.
+func (f *Follower) RefreshStrictly(ctx context.Context) error {
+	return f.refresh(ctx, true)
+}
+
+func (f *Follower) refresh(ctx context.Context, strict bool) error {
+	since := f.Now()
 	if f.fetcher.fetchAll(ctx) {
 		f.scan(nil)
 	}
-	f.mu.Lock()
-	all := slices.SortedFunc(maps.Values(f.stapled), func(a, b *stapled) int { return cmp.Compare(a.path, b.path) })
-	f.mu.Unlock()
+	all := slices.SortedFunc(maps.Values(f.current()), func(a, b *stapled) int { return cmp.Compare(a.path, b.path) })
 	errs := make([]error, len(all))
 	var g errgroup.Group
 	g.SetLimit(maxFetches)
 	for n, s := range all {
 		g.Go(func() error {
-			err := s.err
-			if s.entry != nil {
-				err = s.entry.Refresh(ctx)
-				if status := s.entry.Status(); status.State == staple.Good {
-					err = s.entry.Sync()
-				} else if err == nil || status.State == staple.Revoked {
-					err = fmt.Errorf("the certificate is %s", status.State)
-				}
+			unasked := cmp.Or(s.crlErr, s.crls.refresh(ctx, since))
+			err := cmp.Or(s.crls.revocation(), s.refreshStaple(ctx, strict))
+			if strict {
+				err = errors.Join(err, unasked)
 			}
-			if err != nil && !errors.Is(err, staple.ErrNoResponder) {
+			if err != nil {
 				errs[n] = fmt.Errorf("staple %s: %w", s.path, err)
 			}
 			return nil
@@ -214,6 +270,23 @@ func (f *Follower) Refresh(ctx context.Context) error {
 	}
 	_ = g.Wait() // the errors are in errs
 	return errors.Join(errs...)
+}
+
+func (s *stapled) refreshStaple(ctx context.Context, strict bool) error {
+	if errors.Is(s.err, staple.ErrNoResponder) {
+		return nil
+	}
+	if s.entry == nil {
+		return s.err
+	}
+	err := s.entry.Refresh(ctx)
+	switch state := s.entry.Status().State; {
+	case state == staple.Good && (err == nil || !strict):
+		return s.entry.Sync()
+	case err == nil || state == staple.Revoked:
+		return fmt.Errorf("the certificate is %s", state)
+	}
+	return err
 }
 
 // The states of certificates that are not in the cache.
@@ -224,16 +297,28 @@ const (
 
 // Problems lists the certificates that the cache could not be given.
 func (f *Follower) Problems() (all []staple.Status) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, s := range f.stapled {
-		switch {
-		case errors.Is(s.err, staple.ErrNoResponder):
-			all = append(all, staple.Status{Name: s.name, Source: s.source, State: NoResponder})
-		case s.err != nil:
-			all = append(all, staple.Status{Name: s.name, Source: s.source, State: Unusable, Error: s.err.Error()})
+	for _, s := range f.current() {
+		status := staple.Status{Name: s.name, Source: s.source, State: NoResponder}
+		if s.err == nil {
+			continue
 		}
+		if !errors.Is(s.err, staple.ErrNoResponder) {
+			status.State, status.Error = Unusable, s.err.Error()
+		}
+		s.addCRLs(&status)
+		all = append(all, status)
 	}
 	slices.SortFunc(all, func(a, b staple.Status) int { return cmp.Compare(a.Name, b.Name) })
 	return all
+}
+
+// Entries lists the cache's entries and then the Problems, each with what its CRLs say.
+func (f *Follower) Entries() []staple.Status {
+	all, followed := f.Cache.Entries(), f.current()
+	for n := range all {
+		if s := followed[all[n].File]; s != nil {
+			s.addCRLs(&all[n])
+		}
+	}
+	return append(all, f.Problems()...)
 }

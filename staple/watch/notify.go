@@ -158,10 +158,7 @@ func (f *Follower) Run(ctx context.Context) {
 }
 
 func (f *Follower) restoreOutputs() {
-	f.mu.Lock()
-	all := f.stapled // a scan replaces the map, and never changes it
-	f.mu.Unlock()
-	for _, s := range all {
+	for _, s := range f.current() {
 		if s.entry != nil {
 			_ = s.entry.Sync() // the cache reports a failing disk
 		}

@@ -61,11 +61,13 @@ type round struct {
 	seen      map[string]*file
 	wanted    map[string]wanted // by output path
 	listed    []*x509.Certificate
-	bySubject map[string][]*x509.Certificate // every CA certificate in any file
+	above     map[*x509.Certificate][]*x509.Certificate // the chains from issuers upwards, as far as worked out
+	bySubject map[string][]*x509.Certificate            // every CA certificate in any file
 }
 
 func (r *round) walkAll() {
 	r.bySubject = map[string][]*x509.Certificate{}
+	r.above = map[*x509.Certificate][]*x509.Certificate{}
 	r.watches.begin()
 	defer r.watches.end()
 	if r.Issuers != "" {
