@@ -41,6 +41,7 @@ type Agent struct {
 	keepers    []*keeper
 
 	staplesChanged chan struct{}
+	bundleTurns    map[string]bundleTurn // by path
 }
 
 // New locks the state directory, creating it if need be, and loads what is there. It makes no request.
@@ -69,6 +70,7 @@ func open(o Options, readOnly bool) (_ *Agent, err error) {
 		}
 	}
 	a.openCaches()
+	a.prepareBundles()
 	for _, c := range o.Certificates {
 		k, err := a.newKeeper(c)
 		if err != nil {
@@ -113,7 +115,7 @@ func (a *Agent) openCaches() {
 	a.files = watch.New(watch.Options{
 		Sources: a.o.StapleSources, Cache: a.staples, Upstreams: staples.Upstreams, ReadOnly: a.readOnly, Logger: a.log,
 		OutputDir: a.dir.Staples(), IssuerDir: a.dir.Cache("issuers"), Skip: filepath.Dir(a.dir.Staples()),
-		OnChange: func() { wait.Poke(a.staplesChanged) },
+		OnChange: func() { wait.Poke(a.staplesChanged) }, CRLs: a.crls, Now: a.now,
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/certloop/certloop/internal/text"
@@ -12,27 +13,70 @@ import (
 	"github.com/certloop/certloop/state"
 )
 
+// bundleTurn keeps a bundle's loop and a Refresh from writing at once.
+type bundleTurn struct {
+	busy wait.Mutex
+	wake chan struct{}
+}
+
+// prepareBundles sets the bundles' readers on this machine's clock: they know nothing of a CA's correction to it.
+func (a *Agent) prepareBundles() {
+	a.o.Bundles, a.bundleTurns = slices.Clone(a.o.Bundles), map[string]bundleTurn{}
+	for n, b := range a.o.Bundles {
+		a.bundleTurns[b.Path] = bundleTurn{wait.NewMutex(), make(chan struct{}, 1)}
+		if b.Now == nil {
+			b.Now = a.o.Now
+		}
+		if b.Now == nil {
+			b.Now = wait.Now
+		}
+		a.o.Bundles[n] = b
+	}
+}
+
 func (a *Agent) keepBundle(ctx context.Context, b Bundle) {
 	var failed retry
 	var n notifier
-	for logged := ""; ctx.Err() == nil; {
+	for logged := ""; ; {
 		look, err := a.tendBundle(ctx, b, time.Time{}, &n)
+		if ctx.Err() != nil {
+			return
+		}
 		if !look.Pending {
 			failed = retry{}
 		} else {
 			failed.note(err, a.now())
 		}
-		if err != nil && ctx.Err() == nil && err.Error()+today(a.now()) != logged {
-			logged = err.Error() + today(a.now())
-			a.log.Warn("a CRL bundle needs attention", "bundle", b.Path, "error", err)
+		if problem := cmp.Or(err, look.FetchError()); problem != nil && problem.Error()+today(a.now()) != logged {
+			logged = problem.Error() + today(a.now())
+			a.log.Warn("a CRL bundle needs attention", "bundle", b.Path, "error", problem)
 		}
-		wait.Until(ctx, a.now, wait.Later(n.before(failed.before(look.Next)), a.now().Add(time.Second)), nil)
+		next := wait.Later(n.before(failed.before(look.Next)), a.now().Add(time.Second))
+		wait.Until(ctx, a.now, next, a.bundleTurns[b.Path].wake)
 	}
 }
 
+func (a *Agent) refreshBundle(ctx context.Context, b Bundle, since time.Time) error {
+	defer wait.Poke(a.bundleTurns[b.Path].wake)
+	look, err := a.tendBundle(ctx, b, since, new(notifier))
+	if err == nil && look.FetchError() != nil {
+		return fmt.Errorf("CRL bundle %s keeps an earlier list: %w", b.Path, look.FetchError())
+	}
+	return err
+}
+
+// tendBundle returns no Look if ctx ends first.
 func (a *Agent) tendBundle(ctx context.Context, b Bundle, since time.Time, n *notifier) (*bundle.Look, error) {
+	turn := a.bundleTurns[b.Path]
+	if err := turn.busy.Lock(ctx); err != nil {
+		return nil, err
+	}
+	defer turn.busy.Unlock()
 	now := a.now()
 	look := b.Look(ctx, a.crls, a.dir, since, now)
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
 	err := b.Deliver(ctx, look, a.dir)
 	subject := Event{Name: b.Path, NotAfter: look.Expires}
 	var events []Event

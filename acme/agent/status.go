@@ -100,7 +100,7 @@ func (a *Agent) Status(ctx context.Context) (Status, error) {
 	now := a.now()
 	s := Status{
 		Time: now.UTC().Truncate(time.Second), OK: true, Installation: installation.Name, Clock: a.issuer.ClockWarning(),
-		Certificates: []CertificateStatus{}, Staples: append(a.staples.Entries(), a.files.Problems()...), Bundles: []BundleStatus{},
+		Certificates: []CertificateStatus{}, Staples: a.files.Entries(), Bundles: []BundleStatus{},
 	}
 	for _, k := range a.keepers {
 		c := k.status(installation, now)

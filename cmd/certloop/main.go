@@ -24,6 +24,7 @@ func newRoot() *cobra.Command {
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "/etc/certloop/certloop.toml", "the configuration `FILE`")
 	root.AddCommand(a.initCommand(), a.doctorCommand(), a.runCommand(), a.statusCommand(), a.renewCommand(), a.revokeCommand(),
 		a.serverConfigCommand(), a.tlsaCommand(), a.importCommand(), checkCommand())
+	root.AddCommand(a.refreshCommand())
 	root.AddCommand(a.rotateCommands()...)
 	return root
 }

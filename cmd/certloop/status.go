@@ -77,17 +77,18 @@ func printStatus(out io.Writer, s agent.Status) error {
 		note(c.Name, problem)
 	}
 	for _, e := range s.Staples {
-		staples = append(staples, row(e.Name, string(e.State), e.Source, fromNow(e.Expires, s.Time), fromNow(e.NextRefresh, s.Time)))
+		staples = append(staples, row(e.Name, string(e.State), e.Source, fromNow(e.Expires, s.Time), fromNow(e.NextRefresh, s.Time), lasting(e.CRL, e.CRLExpires, s.Time)))
 		if e.Source != staple.SourceUpstream {
 			note(text.Line(e.Name), text.Line(e.Error))
+			note(text.Line(e.Name), text.Line(e.CRLError))
 		}
 	}
 	for _, b := range s.Bundles {
 		bundles = append(bundles, row(b.Path, map[bool]string{true: "ok", false: "attention"}[b.OK], strconv.Itoa(b.Lists), fromNow(b.Expires, s.Time)))
-		note(b.Path, b.Error)
+		note(b.Path, cmp.Or(b.Error, b.Warning))
 	}
 	table("NAME\tSTATE\tLIFE LEFT\tRENEWAL\tSTAPLE\tCRL\tDEPLOY\tDOMAINS", certificates)
-	table("STAPLE\tSTATE\tSOURCE\tEXPIRES\tNEXT REFRESH", staples)
+	table("STAPLE\tSTATE\tSOURCE\tEXPIRES\tNEXT REFRESH\tCRL", staples)
 	table("CRL BUNDLE\tSTATE\tLISTS\tEXPIRES", bundles)
 	fmt.Fprintln(w, cmp.Or(strings.Join(append(blocks, notes...), "\n\n"), "there is no certificate, staple or bundle"))
 	return w.Flush()

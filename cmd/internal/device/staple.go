@@ -12,6 +12,7 @@ import (
 	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/staple"
+	"github.com/certloop/certloop/staple/bundle"
 	"github.com/certloop/certloop/staple/crl"
 )
 
@@ -65,6 +66,8 @@ func (c *Config) readCRL(t *config.Table) {
 		b := agent.Bundle{
 			Path: section.Path("path"), Access: readAccess(section), Reload: section.Program("reload"),
 			CAs: certificateFiles(section, "ca"), URLs: config.List(section, "urls", config.PublicURL), Of: certificateFiles(section, "certificates"),
+			IgnoreDeltas: section.Bool("ignore_deltas"),
+			Reader:       bundle.Reader(config.Value(section, "reader", config.OneOf(string(bundle.OpenSSL), string(bundle.OpenSSLLeaf), string(bundle.StrongSwan)))),
 		}
 		if len(b.Sources()) == 0 && !section.Failed() {
 			section.Fail("urls", "no CRL is named: expected urls, or certificates from these CAs that have distribution points")

@@ -33,6 +33,7 @@ const (
 const (
 	Renew            = "renew"
 	Revoke           = "revoke"
+	Refresh          = "refresh"
 	RotateSecret     = "rotate-secret"
 	RotateAccountKey = "rotate-account-key"
 	Enrol            = "enrol"
@@ -60,6 +61,8 @@ func (c Command) run(ctx context.Context, a *agent.Agent) (*agent.Status, error)
 		return nil, a.Renew(ctx, c.Certificate)
 	case Revoke:
 		return nil, a.Revoke(ctx, c.Certificate, c.Serial, c.Reason)
+	case Refresh:
+		return nil, a.Refresh(ctx)
 	case RotateSecret:
 		return nil, a.RotateSecret(ctx)
 	case RotateAccountKey:
