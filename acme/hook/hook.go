@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -62,7 +64,7 @@ func (c Command) run(ctx context.Context, stdin io.Reader, result *output, env [
 
 	cmd := exec.CommandContext(ctx, c.Args[0], c.Args[1:]...)
 	cmd.Dir = c.Dir
-	cmd.Env = append(cmd.Environ(), env...)
+	cmd.Env = append(slices.DeleteFunc(cmd.Environ(), isForTheServiceItself), env...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = stdin, cmp.Or(result, messages).writeEnd, messages.writeEnd
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
@@ -78,4 +80,11 @@ func (c Command) run(ctx context.Context, stdin io.Reader, result *output, env [
 		return fmt.Errorf("%s: %w: %s", c.Args[0], err, said)
 	}
 	return fmt.Errorf("%s: %w", c.Args[0], err)
+}
+
+// isForTheServiceItself reports whether an entry of the environment is how systemd talks to this process.
+// A server that inherited it would send its own state to systemd in this service's name.
+func isForTheServiceItself(entry string) bool {
+	name, _, _ := strings.Cut(entry, "=")
+	return name == "NOTIFY_SOCKET" || name == "WATCHDOG_PID" || name == "WATCHDOG_USEC"
 }
