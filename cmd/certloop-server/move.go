@@ -68,6 +68,9 @@ func (a *app) moveDatabase(cmd *cobra.Command, path, target string) error {
 		return err
 	}
 	tables, err := db.Move(cmd.Context(), path, url)
+	if errors.Is(err, db.ErrMoved) {
+		return fmt.Errorf("%w\n  to use the file again instead: certloop-server move-database --undo", err)
+	}
 	if err != nil {
 		return fmt.Errorf("nothing was moved: %w", err)
 	}
