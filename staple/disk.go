@@ -211,6 +211,18 @@ func (c *Cache) writeFile(path string, data []byte) error {
 	return durable.WriteFile(path, data, 0o644)
 }
 
+// writeStaple is writeFile for a file that a server reads, which may be a link or mounted on its own.
+func (c *Cache) writeStaple(path string, data []byte) error {
+	file := durable.Output{Path: path, Mode: 0o644}
+	switch {
+	case c.o.ReadOnly:
+		return nil
+	case data == nil:
+		return file.Remove()
+	}
+	return file.Write(data)
+}
+
 func (c *Cache) collectMirror(now, surely time.Time) {
 	if c.o.Dir == "" || c.o.ReadOnly {
 		return

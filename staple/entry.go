@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/internal/bounded"
+	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/staple/internal/ocspmsg"
@@ -100,12 +101,13 @@ func (c *Cache) entryForCertificate(leaf, issuer *x509.Certificate, responders [
 func (o *Entry) update(staple []byte, revoked bool) (err error) {
 	changed := !bytes.Equal(staple, o.told) || revoked != o.toldRevoked
 	if o.file != "" {
-		if onDisk, bad := bounded.ReadFile(o.file, maxResponse); !bytes.Equal(onDisk, staple) || staple == nil && !errors.Is(bad, fs.ErrNotExist) {
-			err = o.cache.writeFile(o.file, staple)
+		onDisk, _ := bounded.ReadFile(o.file, maxResponse)
+		if !bytes.Equal(onDisk, staple) || staple == nil && !(durable.Output{Path: o.file}).Removed() {
+			err = o.cache.writeStaple(o.file, staple)
 			changed = changed || err == nil
 			// On a full disk the old staple may stay while it is true and valid, but no longer.
 			if _, invalid := o.entry.verify(onDisk, crypto.SHA1, o.cache.o.Now()); err != nil && (invalid != nil || revoked) {
-				_ = o.cache.writeFile(o.file, nil)
+				_ = o.cache.writeStaple(o.file, nil)
 			}
 		}
 	}

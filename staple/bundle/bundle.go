@@ -91,6 +91,7 @@ func (b Bundle) Deliver(ctx context.Context, l *Look, dir *state.Dir) error {
 		l.told.Targets[reader] = d
 		return dir.SaveBundle(b.Path, l.told)
 	}
+	last := l.told.Targets[reader]
 	// A state directory that cannot be written must not keep a revocation from the server.
 	unsaved := save(state.Delivery{})
 	err := l.file.Write()
@@ -102,5 +103,9 @@ func (b Bundle) Deliver(ctx context.Context, l *Look, dir *state.Dir) error {
 	if err != nil {
 		return errors.Join(l.err, err, save(state.Delivery{Error: err.Error()}))
 	}
-	return errors.Join(l.err, cmp.Or(unsaved, save(state.Delivery{Serial: digest(l.file.Data)})))
+	done := deploy.AcceptChanges(state.Delivery{Serial: digest(l.file.Data)}, len(b.Reload.Args) > 0, l.file)
+	if done.Warning != last.Warning {
+		l.Altered = done.Warning
+	}
+	return errors.Join(l.err, cmp.Or(unsaved, save(done)))
 }

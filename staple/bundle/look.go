@@ -27,6 +27,9 @@ type Look struct {
 	Status
 	Next time.Time // when to look again
 
+	// Altered is a warning that Deliver sets, once, if the reload command or the file system has changed the file.
+	Altered string
+
 	file     deploy.File // without Data if it is not to be written
 	told     state.Deployment
 	sources  string // a digest of the Sources that last all gave a list
@@ -91,13 +94,13 @@ func (b Bundle) Look(ctx context.Context, crls *crl.Cache, dir *state.Dir, since
 		}
 	}
 	l.Lists, l.Next = len(r.served), wait.Earlier(f.next, r.noteExpiry(&l.Status).Add(offset))
-	l.Pending = l.file.Data == nil || !l.file.InPlace() || l.told.Targets[reader].Serial != digest(l.file.Data)
+	l.Pending = l.file.Data == nil || !l.file.Delivered(l.told.Targets[reader]) || l.told.Targets[reader].Serial != digest(l.file.Data)
 	if l.err = errors.Join(r.errs...); l.err != nil {
 		l.Error = l.err.Error()
 	}
 	l.Error, l.OK = cmp.Or(l.Error, l.told.Targets[reader].Error), l.err == nil && !l.Pending
 	if l.Error == "" {
-		l.Warning = l.told.Targets[origin].Error
+		l.Warning = cmp.Or(l.told.Targets[origin].Error, l.told.Targets[reader].Warning)
 	}
 	return l
 }

@@ -175,7 +175,7 @@ func (r *round) add(output string, w wanted) *stapled {
 		r.follow(s, leaf, output, w)
 	}
 	if s.err != nil && !r.ReadOnly {
-		_ = durable.Remove(output) // it may be a forerunner's; if this fails, so does everything else there
+		_ = durable.Output{Path: output}.Remove() // it may be a forerunner's; if this fails, so does everything else there
 	}
 	return s
 }

@@ -38,6 +38,14 @@ const BadUsage Exit = exitUsage
 
 // Main runs a command line and returns its exit status. SIGINT and SIGTERM end the command's context.
 func Main(root *cobra.Command) int {
+	if os.Getpid() == 1 {
+		status, err := runAsInit()
+		if err != nil {
+			fmt.Fprintf(root.ErrOrStderr(), "%s: %s\n", root.Name(), err)
+			return exitFailed
+		}
+		return status
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	// A second signal ends the process at once.

@@ -1,8 +1,6 @@
 package main
 
 import (
-	"bytes"
-	"compress/gzip"
 	"context"
 	"encoding/json"
 	"errors"
@@ -135,14 +133,11 @@ func (k *packager) addManuals(ctx context.Context, m *manifest) error {
 		if err != nil {
 			return err
 		}
-		data, file := bytes.NewBufferString(text), filepath.Join(k.scratch, "printed-"+filepath.Base(path))
+		data, file := []byte(text), filepath.Join(k.scratch, "printed-"+filepath.Base(path))
 		if strings.HasSuffix(path, ".gz") {
-			data.Reset()
-			z := gzip.NewWriter(data)
-			_, err = z.Write([]byte(text))
-			err = errors.Join(err, z.Close())
+			data, err = gzipOf(data)
 		}
-		if err := errors.Join(err, os.WriteFile(file, data.Bytes(), 0o644)); err != nil {
+		if err := errors.Join(err, os.WriteFile(file, data, 0o644)); err != nil {
 			return err
 		}
 		m.add(file, path, 0o644)

@@ -1,6 +1,6 @@
-// Packaging builds certloop's static binaries and Debian packages. docs/install.md describes what it makes.
+// Packaging builds certloop's static binaries, Debian packages and container images. docs/install.md describes what it makes.
 //
-//	go run ./cmd/internal/tools/packaging [--target OS-ARCH]... [--release VERSION] [DIR]
+//	go run ./cmd/internal/tools/packaging [--target OS-ARCH]... [--release VERSION] [--roots FILE] [DIR]
 package main
 
 import (
@@ -24,11 +24,11 @@ func main() { os.Exit(cli.Main(newRoot())) }
 
 func newRoot() *cobra.Command {
 	var names []string
-	var release string
+	var release, roots string
 	var checkOnly bool
 	root := &cobra.Command{
 		Use:   "packaging [DIR]",
-		Short: "Build static binaries and Debian packages into DIR (default: dist)",
+		Short: "Build static binaries, Debian packages and container images into DIR (default: dist)",
 		Args:  cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			chosen, err := chooseTargets(names)
@@ -42,7 +42,7 @@ func newRoot() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("run this inside certloop's source tree: %w", err)
 			}
-			b := &build{source: strings.TrimSpace(source), release: release, log: cmd.OutOrStdout()}
+			b := &build{source: strings.TrimSpace(source), release: release, rootsFile: roots, log: cmd.OutOrStdout()}
 			if checkOnly {
 				return b.typeCheck(cmd.Context(), chosen)
 			}
@@ -54,6 +54,7 @@ func newRoot() *cobra.Command {
 	}
 	root.Flags().StringSliceVar(&names, "target", nil, "host, or one of "+targetNames()+" (default: all)")
 	root.Flags().StringVar(&release, "release", "", "the `VERSION` to build in (default: what Go derives from the repository)")
+	root.Flags().StringVar(&roots, "roots", "", "a PEM `FILE` of the root certificates that the images trust (default: Mozilla's)")
 	root.Flags().BoolVar(&checkOnly, "check", false, "only type-check the commands for each target")
 	return root
 }
@@ -61,7 +62,7 @@ func newRoot() *cobra.Command {
 // build is one run of the command.
 type build struct {
 	source, out, scratch string // folders
-	release              string
+	release, rootsFile   string
 	log                  io.Writer
 	sums                 strings.Builder
 }
@@ -72,6 +73,7 @@ func (b *build) run(ctx context.Context, chosen []target) (err error) {
 	}
 	defer os.RemoveAll(b.scratch)
 	var debs *packager
+	var roots []byte
 	for _, t := range chosen {
 		dir := filepath.Join(b.out, t.name)
 		if err := b.compile(ctx, t, dir); err != nil {
@@ -86,12 +88,20 @@ func (b *build) run(ctx context.Context, chosen []target) (err error) {
 			continue
 		}
 		if debs == nil {
+			if roots, err = b.roots(ctx); err != nil {
+				return err
+			}
 			if debs, err = b.newPackager(ctx); err != nil {
 				return err
 			}
 		}
 		for _, p := range programs() {
 			if err := debs.pack(ctx, p, t); err != nil {
+				return err
+			}
+		}
+		for _, i := range images() {
+			if err := b.packImage(i, t, debs.version, roots); err != nil {
 				return err
 			}
 		}

@@ -1,9 +1,11 @@
 package harness
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 )
@@ -67,4 +69,20 @@ func mountFUSE(t *testing.T, program string, args ...string) (dir string) {
 	Equal(t, program+" has ended: "+server.Output(), server.Exited(), false)
 	t.Cleanup(func() { Start(t, Need(t, "umount"), dir).Wait() })
 	return dir
+}
+
+// Children returns the ids of a process's children, zombies too.
+func Children(t *testing.T, parent int) (children []int) {
+	t.Helper()
+	paths, err := filepath.Glob("/proc/[0-9]*/status")
+	Check(t, err)
+	for _, path := range paths {
+		status, _ := os.ReadFile(path) // it may have ended
+		if strings.Contains(string(status), fmt.Sprintf("\nPPid:\t%d\n", parent)) {
+			pid, err := strconv.Atoi(filepath.Base(filepath.Dir(path)))
+			Check(t, err)
+			children = append(children, pid)
+		}
+	}
+	return children
 }
