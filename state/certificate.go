@@ -148,6 +148,7 @@ type Delivery struct {
 
 	Files   string `json:"files,omitempty"`   // a digest of its outputs as they were meant to be
 	Repairs int    `json:"repairs,omitempty"` // how often those were restored after a change by someone else
+	Process string `json:"process,omitempty"` // the process that has counted Repairs
 	Altered string `json:"altered,omitempty"` // digests of the outputs that its reload command or file system has changed
 	Warning string `json:"warning,omitempty"` // tells a person about Altered or Repairs
 }

@@ -39,7 +39,7 @@ type Dir struct {
 	root string
 	lock *flock.Flock // nil when opened by Inspect
 
-	spellings sync.Map // of the certificates' names, by their lower case
+	spellings *sync.Map // of the certificates' names, by their lower case
 }
 
 // Open creates the directory if need be and locks it until Close or the end of the process.
@@ -69,7 +69,7 @@ func Inspect(path string) (*Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Dir{root: root}
+	d := &Dir{root: root, spellings: new(sync.Map)}
 	if _, err := d.checkFormat(); err != nil {
 		return nil, err
 	}

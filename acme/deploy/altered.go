@@ -2,6 +2,7 @@ package deploy
 
 import (
 	"cmp"
+	"crypto/rand"
 	"crypto/sha256"
 	"fmt"
 	"os"
@@ -23,6 +24,9 @@ const (
 	// A reload command may add this much to a file, such as DH parameters, and the addition is still told from others.
 	maxAddition = 1 << 20
 )
+
+// Each process counts repairs anew, because a container may lose its outputs at every start.
+var thisProcess = rand.Text()
 
 // Delivered reports whether the file is in place, or is still as its last delivery left it.
 func (f File) Delivered(last state.Delivery) bool {
@@ -109,8 +113,10 @@ func (w *Work) limitRepairs() {
 	if last.Files != w.Done.Files || last.Serial != w.Done.Serial || last.Staple != w.Done.Staple {
 		return
 	}
-	w.Done.Repairs = last.Repairs
-	if last.Repairs > maxRepairs {
+	if last.Process == thisProcess {
+		w.Done.Repairs, w.Done.Process = last.Repairs, thisProcess
+	}
+	if w.Done.Repairs > maxRepairs {
 		w.Done.Warning = last.Warning
 	}
 	if len(w.Files) == 0 {
@@ -122,7 +128,7 @@ func (w *Work) limitRepairs() {
 		w.Done.Warning = cmp.Or(w.Done.Warning, fmt.Sprintf("%s %s: that is undone; if it was meant, set it in the configuration", first.Path, first.wrongAccess()))
 		return
 	}
-	w.Done.Repairs = min(last.Repairs, maxRepairs) + 1
+	w.Done.Repairs, w.Done.Process = min(w.Done.Repairs, maxRepairs)+1, thisProcess
 	if w.Done.Repairs > maxRepairs {
 		w.Reload = false
 		w.Done.Warning = "something keeps changing " + first.Path + ": it is restored, but the server is no longer reloaded for that"

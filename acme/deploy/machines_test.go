@@ -165,7 +165,9 @@ func TestChangesAfterTheReloadDoNotReloadForEver(t *testing.T) {
 		h.Equal(t, "the key", string(h.Read(t, s.path("key.pem"))), s.key())
 	}
 	h.Contains(t, s.last.Warning, "keeps changing")
-	s.renew()
+
+	s.last.Process = "an earlier container"
+	h.Check(t, os.Remove(s.path("key.pem")))
 	s.settle(2+maxRepairs, 2)
 	h.Equal(t, "the stored warning", s.last.Warning, "")
 }
