@@ -30,7 +30,7 @@ func readHelp(t *testing.T, program string, command []string) help {
 	for line := range strings.Lines(list) {
 		found.commands = append(found.commands, strings.Fields(line)[0])
 	}
-	for _, m := range regexp.MustCompile(`(?m)^ +(?:-(\w), )?--([\w-]+)( \S+)?  .*?(?:\(default ([^:)][^)]*)\))?$`).FindAllStringSubmatch(text, -1) {
+	for _, m := range regexp.MustCompile(`(?m)^ +(?:-(\w), )?--([\w-]+)( \S+)?  .*?(?:\(default:? "?([^ ")]+)"?\))?$`).FindAllStringSubmatch(text, -1) {
 		found.flags[m[2]] = flag{short: m[1], takesValue: m[3] != "", byDefault: m[4]}
 	}
 	return found

@@ -96,7 +96,7 @@ func (d *device) expectReplaced(v version, args ...string) {
 	h.Until(d.t, "a new certificate", func() bool { return !d.deployed().Equal(before) })
 }
 
-// fields flattens a JSON document to its values by path, such as "certificates.0.name".
+// fields flattens one or more JSON documents to its values by path, such as "#0.certificates.0.name".
 func fields(t *testing.T, document string) map[string]string {
 	t.Helper()
 	found := map[string]string{}
@@ -105,7 +105,7 @@ func fields(t *testing.T, document string) map[string]string {
 		var object map[string]json.RawMessage
 		var list []json.RawMessage
 		if json.Unmarshal(value, &object) != nil && json.Unmarshal(value, &list) != nil {
-			found[strings.TrimPrefix(path, ".")] = string(value)
+			found[path] = string(value)
 		}
 		for name, member := range object {
 			walk(path+"."+name, member)
@@ -114,8 +114,12 @@ func fields(t *testing.T, document string) map[string]string {
 			walk(fmt.Sprint(path, ".", n), member)
 		}
 	}
-	h.Equal(t, "JSON: "+document, json.Valid([]byte(document)), true)
-	walk("", json.RawMessage(document))
+	decoder := json.NewDecoder(strings.NewReader(document))
+	for n := 0; n == 0 || decoder.More(); n++ {
+		var value json.RawMessage
+		h.Check(t, decoder.Decode(&value))
+		walk(fmt.Sprint("#", n), value)
+	}
 	return found
 }
 

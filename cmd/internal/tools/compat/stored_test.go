@@ -231,7 +231,7 @@ func TestRoutes(t *testing.T) {
 	is := read(current)
 	for path, before := range read(released) {
 		// Prose may change, and lists may grow and so be in another order.
-		if regexp.MustCompile(`^info\.|\.(description|summary|example|\d+)(\.|$)`).MatchString(path) {
+		if regexp.MustCompile(`^#0\.info\.|\.(description|summary|example|\d+)(\.|$)`).MatchString(path) {
 			continue
 		}
 		if _, exists := is[path]; !exists {
