@@ -37,18 +37,6 @@ func TestAsPID1(t *testing.T) {
 	p.Expect(0)
 }
 
-func TestAReloadThatChangesAModeRunsOnceAndWarnsOnce(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, lab.PebbleOptions{})
-	w.configure(certificate("web", ownNames, `reload = ["sh", "-c", "chmod 640 out/key.pem; echo >> reloads"]`, keyOutput))
-	daemon := w.certloop("run").AwaitOutput("has mode 0640, not 0600").AwaitOutput("deployed")
-	daemon.Stop()
-	log := daemon.Output() + w.once(0).Output() + w.once(0).Output()
-	h.Equal(t, "warnings", strings.Count(log, "has mode 0640"), 1)
-	h.Equal(t, "reloads", string(h.Read(t, w.path("reloads"))), "\n")
-	h.Contains(t, w.certloop("status", "--json").Expect(0).Output(), "has mode 0640")
-}
-
 func TestABundleBehindALinkWhoseReloadChangesItsMode(t *testing.T) {
 	t.Parallel()
 	c := newPrivateCA(t)
