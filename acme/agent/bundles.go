@@ -78,8 +78,8 @@ func (a *Agent) tendBundle(ctx context.Context, b Bundle, since time.Time, n *no
 		return nil, context.Cause(ctx)
 	}
 	err := b.Deliver(ctx, look, a.dir)
-	if look.Warning != "" {
-		a.log.Warn(look.Warning)
+	if look.Altered != "" {
+		a.log.Warn(look.Altered)
 	}
 	subject := Event{Name: b.Path, NotAfter: look.Expires}
 	var events []Event
