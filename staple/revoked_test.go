@@ -110,3 +110,28 @@ func TestResponseThatExpiresWhileANonceIsRelayed(t *testing.T) {
 		h.Equal(f.t, "served, and refused", fmt.Sprint(c.Counts().Served, c.Counts().Refused), "0 1")
 	})
 }
+
+func TestMarkRevokedLastsAcrossRestarts(t *testing.T) {
+	for _, removedFirst := range []bool{false, true} {
+		onFakeTime(t, func(f *fixture) {
+			e := f.add(f.cache(Options{Dir: f.dir}))
+			h.Equal(f.t, "at first", f.onDisk(), "good")
+			if removedFirst {
+				e.Remove()
+			}
+			e.MarkRevoked()
+			e.Remove()
+			for range 2 {
+				f.pass(10 * day) // the mirror is cleared of what has expired meanwhile
+				e = f.add(f.cache(Options{Dir: f.dir}))
+				h.Fails(f.t, e.Refresh(f.t.Context()), "takes back a revocation")
+				h.Equal(f.t, "after a restart", fmt.Sprint(e.Status().State, " ", f.onDisk()), "revoked nothing")
+				e.Remove()
+			}
+			f.say(ocsp.Revoked, ocsp.KeyCompromise)
+			f.add(f.cache(Options{Dir: f.dir})).Remove()
+			f.respond(nil)
+			h.Equal(f.t, "the responder's own word", f.add(f.cache(Options{Dir: f.dir})).Status().Reason, "keyCompromise")
+		})
+	}
+}

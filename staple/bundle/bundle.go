@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -20,11 +21,15 @@ import (
 
 const (
 	// The names under which a bundle's state is kept.
-	reader = "reader" // what the server has been given
-	origin = "origin" // which sources that came from, and why the latest fetch failed
+	reader  = "reader"  // what the server has been given
+	fetched = "fetched" // why the latest fetch failed
+	missed  = "missed"  // revocations that were seen in a list of no use, and the digest of the file that lacks them
 
 	maxFile = 1 << 30
 )
+
+// sourceKey is the name under which the state has a source's series of lists.
+func sourceKey(urls []string) string { return "source " + urls[0] }
 
 // Bundle is a file to keep.
 type Bundle struct {
@@ -75,12 +80,9 @@ func (b Bundle) Deliver(ctx context.Context, l *Look, dir *state.Dir) error {
 	if l.file.Data == nil || l.told.Targets == nil {
 		return l.err
 	}
-	from := state.Delivery{Serial: l.sources}
-	if l.fetchErr != nil {
-		from.Error = "the latest fetch failed: " + l.fetchErr.Error()
-	}
-	known := l.told.Targets[origin] == from
-	l.told.Targets[origin] = from
+	l.notes[reader] = l.told.Targets[reader]
+	known := maps.Equal(l.told.Targets, l.notes)
+	l.told.Targets = l.notes
 	if !l.Pending {
 		if !known {
 			_ = dir.SaveBundle(b.Path, l.told) // the next look tries again

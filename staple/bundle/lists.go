@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/x509"
 	"encoding/pem"
+	"errors"
 	"fmt"
 	"math/big"
 	"slices"
@@ -23,7 +24,7 @@ type list struct {
 
 // adopt fails unless l is such a list.
 func (b Bundle) adopt(l *crl.List, from string) (*list, error) {
-	err := fmt.Errorf("it is from none of the configured CAs")
+	err := errors.New("it is from none of the configured CAs")
 	for _, ca := range b.CAs {
 		if l.CheckSignatureFrom(ca) != nil {
 			continue
@@ -48,8 +49,15 @@ func (l *list) is(other *list) bool { return bytes.Equal(l.Raw, other.Raw) }
 
 // sameSeries reports whether one list is meant to replace the other.
 func (l *list) sameSeries(other *list) bool {
-	return l.SameScope(other.List) && other.CheckSignatureFrom(l.ca) == nil
+	return bytes.Equal(l.Scope(), other.Scope()) && other.CheckSignatureFrom(l.ca) == nil
 }
+
+// series is a digest that lists of one series share.
+func (l *list) series() string {
+	return digest(slices.Concat(l.ca.RawSubjectPublicKeyInfo, l.ca.RawSubject, l.Scope()))
+}
+
+func (l *list) isAboutClients() bool { return l.CoversPlainly(standIn(l.ca, l.Point()).cert) }
 
 func (l *list) revokes(serial *big.Int) bool {
 	entry, listed := l.Lookup(serial)

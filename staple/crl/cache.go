@@ -242,6 +242,14 @@ func (c *Cache) download(ctx context.Context, url string, it *item, d demand) er
 	return nil
 }
 
+// RefusedError is a list that has the right signature, but was not allowed to replace the cached one.
+type RefusedError struct {
+	List *List
+	why  error
+}
+
+func (e *RefusedError) Error() string { return e.why.Error() }
+
 // checkSuccessor fails if taking s would throw away a list that works, or bar honest ones with lower numbers.
 // Anybody on the path can answer with another of the CA's lists, and each scope has numbers of its own.
 func (d demand) checkSuccessor(old, s *Stored) error {
@@ -249,11 +257,11 @@ func (d demand) checkSuccessor(old, s *Stored) error {
 	case old == nil || !d.useful(old.List) && d.useful(s.List):
 		return nil
 	case d.useful(old.List) && !d.useful(s.List):
-		return cmp.Or(s.unusable, errors.New("the server's CRL is of another kind or scope than the one we have"))
-	case old.bars(s), d.forCertificate && !old.SameScope(s.List) && d.useful(old.List) && s.ThisUpdate.Before(old.ThisUpdate):
+		return &RefusedError{s.List, cmp.Or(s.unusable, errors.New("the server's CRL is of another kind or scope than the one we have"))}
+	case old.bars(s), d.forCertificate && !old.sameScope(s.List) && d.useful(old.List) && s.ThisUpdate.Before(old.ThisUpdate):
 		return errors.New("the server has an older CRL than the one we have")
 	case s.ThisUpdate.After(s.Checked.Add(skew)):
-		return fmt.Errorf("it is from %s, but the clock says %s", text.Time(s.ThisUpdate), text.Time(s.Checked))
+		return &RefusedError{s.List, fmt.Errorf("it is from %s, but the clock says %s", text.Time(s.ThisUpdate), text.Time(s.Checked))}
 	}
 	return nil
 }

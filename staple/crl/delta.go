@@ -79,7 +79,7 @@ func (c *Cache) GetDelta(ctx context.Context, base *List, ca *x509.Certificate, 
 	d := demand{
 		since:  since,
 		verify: func(l *List) error { return l.CheckSignatureFrom(ca) },
-		useful: func(l *List) bool { return l.IsDelta() && l.unusable == nil && l.SameScope(base) },
+		useful: func(l *List) bool { return l.IsDelta() && l.unusable == nil && l.sameScope(base) },
 	}
 	for _, url := range urls {
 		delta, refreshAt, err := c.get(ctx, url, d)

@@ -76,7 +76,7 @@ type candidate struct {
 
 // sameSeries reports whether the two lists' numbers can be compared: each key and each scope counts for itself.
 func (c candidate) sameSeries(other candidate) bool {
-	return c.scope.raw == other.scope.raw && pki.SameName(c.issuer, other.issuer) && pki.SameKey(c.signer.PublicKey, other.signer.PublicKey)
+	return c.sameScope(other.List) && pki.SameKey(c.signer.PublicKey, other.signer.PublicKey)
 }
 
 // hearing is what is gathered while one query is judged.

@@ -178,6 +178,11 @@ func (l *List) CheckSignatureFrom(signer *x509.Certificate) error {
 	return err
 }
 
+// sameScope reports whether two lists have the same issuer name and are about the same certificates.
+func (l *List) sameScope(other *List) bool {
+	return l.scope.raw == other.scope.raw && pki.SameName(l.issuer, other.issuer)
+}
+
 // before reports whether l is an earlier list than other. Numbers say that only under one key and scope.
 func (l *List) before(other *List) bool {
 	if l.Number != nil && other.Number != nil && l.Number.Cmp(other.Number) != 0 {
@@ -202,5 +207,5 @@ func (l *List) bars(fetched *Stored) bool {
 	fetched.mu.Lock()
 	signer := fetched.signer
 	fetched.mu.Unlock()
-	return fetched.before(l) && l.SameScope(fetched.List) && l.IsDelta() == fetched.IsDelta() && (signer == nil || l.CheckSignatureFrom(signer) == nil)
+	return fetched.before(l) && l.sameScope(fetched.List) && l.IsDelta() == fetched.IsDelta() && (signer == nil || l.CheckSignatureFrom(signer) == nil)
 }

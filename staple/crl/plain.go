@@ -86,7 +86,5 @@ func (names generalNames) hasAnyAsSpelt(others generalNames) bool {
 // Point returns, in DER, the DistributionPointName to which the list is limited, or nil if it has none.
 func (l *List) Point() []byte { return l.scope.rawName }
 
-// SameScope reports whether two lists have the same issuer name and are about the same certificates.
-func (l *List) SameScope(other *List) bool {
-	return l.scope.raw == other.scope.raw && pki.SameName(l.issuer, other.issuer)
-}
+// Scope returns, in DER, the list's whole issuing distribution point, which is empty if it has none.
+func (l *List) Scope() []byte { return []byte(l.scope.raw) }
