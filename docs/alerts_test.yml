@@ -81,3 +81,14 @@ tests:
         eval_time: 1h
         exp_samples:
           - { labels: '{alertname="APIFailing"}', value: 1 }
+
+  - name: an authority that fails for more than a moment
+    interval: 1m
+    input_series:
+      - { series: 'certloop_authority_ok{instance="bad"}', values: 0x5 }
+      - { series: 'certloop_authority_ok{instance="good"}', values: 1x4 0 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - { labels: '{alertname="AuthorityFailing", instance="bad"}', value: 1 }
