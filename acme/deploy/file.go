@@ -161,7 +161,7 @@ func sameName(a, b string) bool {
 		return a == b
 	}
 	for ; a != b; a, b = filepath.Dir(a), filepath.Dir(b) {
-		if filepath.Base(a) != filepath.Base(b) && !(isAlias(a) || isAlias(b)) {
+		if filepath.Base(a) != filepath.Base(b) && !isAlias(a) && !isAlias(b) {
 			return false
 		}
 	}

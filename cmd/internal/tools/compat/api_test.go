@@ -108,7 +108,7 @@ func TestTheAPICheckSeesThroughAMove(t *testing.T) {
 	for want, after := range map[string]string{
 		"":           tree("b", declarations, public),
 		"A: removed": tree("b", strings.Replace(declarations, "A int", "B int", 1), public),
-		"(*T).M, ": tree("b", "type T struct{ A int }", public),
+		"(*T).M, ":   tree("b", "type T struct{ A int }", public),
 		"comparable": tree("b", strings.Replace(declarations, "A int", "A int; B []int", 1), public),
 		"F: changed": tree("b", declarations, "func F(T, int) {}"),
 	} {
