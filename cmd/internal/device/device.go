@@ -2,6 +2,7 @@
 package device
 
 import (
+	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
@@ -16,6 +17,7 @@ import (
 	"github.com/certloop/certloop/cmd/internal/device/notify"
 	"github.com/certloop/certloop/dnschallenge/publish"
 	"github.com/certloop/certloop/internal/dnsclient"
+	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/state"
 )
 
@@ -96,15 +98,17 @@ func (c *Config) read(t *config.Table) {
 
 // claim keeps two settings from writing one file, and any from writing into the agent's own folders.
 func (c *Config) claim(t *config.Table, key, path string) {
+	resolved, _ := durable.Resolve(path) // the write reports a path that leads nowhere
+	resolved = cmp.Or(resolved, path)
 	inside, _ := filepath.Rel(c.Agent.StateDir, path)
 	switch first, _, _ := strings.Cut(inside, string(filepath.Separator)); {
 	case path == "":
-	case c.outputs[path]:
+	case c.outputs[resolved]:
 		t.Fail(key, "%s is written by another setting too", path)
 	case slices.Contains([]string{".", "live", "certificates", "accounts", "cache", "run", "bundles", "format", "lock", "installation.json", "clock.json"}, first):
 		t.Fail(key, "%s is one of certloop's own files: expected a path outside state_dir", path)
 	}
-	c.outputs[path] = true
+	c.outputs[resolved] = true
 }
 
 func (c *Config) readNotify(t *config.Table) {
