@@ -3,145 +3,166 @@ package acme
 import (
 	"context"
 	"crypto"
-	"errors"
 	"fmt"
 	"log/slog"
+	"time"
 
 	"github.com/certloop/certloop/acme/internal/ca"
+	"github.com/certloop/certloop/state"
 )
 
-// holdAccount keeps other certificates out of steps 1 to 4, so that they all end up with one account.
-func (r *run) holdAccount(ctx context.Context) error {
-	if !r.holdsAccount {
-		if err := r.ca.accountMu.Lock(ctx); err != nil {
-			return err
-		}
-		r.holdsAccount = true
-	}
-	return nil
+// accountSteps are steps 1 to 4. They end with the account in session.signer.
+type accountSteps struct {
+	session *session
+	log     *slog.Logger
+	now     func() time.Time
+
+	orderList string // the URL of the account's orders, if the CA has one
+	locked    bool   // this run holds the CA's account lock
+	isNew     bool   // this run has generated the key, so the account has no orders yet
+	replaced  bool   // this run has given up an account already
 }
 
-func (r *run) releaseAccount() {
-	if r.holdsAccount {
-		r.holdsAccount = false
-		r.ca.accountMu.Unlock()
+func (s *accountSteps) lock(ctx context.Context) error {
+	if s.locked {
+		return nil
+	}
+	err := s.session.ca.accountMu.Lock(ctx)
+	s.locked = err == nil
+	return err
+}
+
+func (s *accountSteps) unlock() {
+	if s.locked {
+		s.locked = false
+		s.session.ca.accountMu.Unlock()
 	}
 }
 
-// loadAccount is step 1.
-func (r *run) loadAccount(ctx context.Context) (outcome, error) {
-	if err := r.holdAccount(ctx); err != nil {
+// load is step 1.
+func (s *accountSteps) load(ctx context.Context) (outcome, error) {
+	if err := s.lock(ctx); err != nil {
 		return outcome{}, err
 	}
-	if err := r.ca.finishKeyChange(ctx, r.client, r.Now()); err != nil {
+	if err := s.session.ca.finishKeyChange(ctx, s.session.client, s.now()); err != nil {
 		return outcome{}, err
 	}
-	reg, key, err := r.ca.account.Load()
+	registration, key, err := s.session.ca.account.Load()
 	if err != nil {
 		return outcome{}, err
 	}
-	if reg == nil {
+	if registration == nil {
 		return then(stepLoadAccountKey, "no account on file")
 	}
-	defer r.releaseAccount()
-	r.signer, r.orderList = ca.Signer{Key: key, URL: reg.URL}, reg.Orders
-	if reg.Email != r.ca.Email && r.ca.Email != "" {
-		if err := r.client.SetEmail(ctx, r.signer, r.ca.Email); err != nil {
-			r.log.Warn("could not change the account's e-mail address", "error", err)
-		} else {
-			reg.Email = r.ca.Email
-			if err := r.ca.account.Save(reg); err != nil {
-				return outcome{}, err
-			}
-		}
+	defer s.unlock()
+	s.session.signer = ca.Signer{Key: key, URL: registration.URL}
+	s.orderList = registration.Orders
+	if err := s.updateEmail(ctx, registration); err != nil {
+		return outcome{}, err
 	}
 	return then(stepFindOrder, "loaded the account")
 }
 
-// loadAccountKey is step 2.
-func (r *run) loadAccountKey(context.Context) (outcome, error) {
-	key, err := r.ca.account.Key()
+// updateEmail tells the CA of a changed address. A refusal does not stop the renewal.
+func (s *accountSteps) updateEmail(ctx context.Context, registration *state.Registration) error {
+	email := s.session.ca.Email
+	if email == "" || email == registration.Email {
+		return nil
+	}
+	if err := s.session.client.SetEmail(ctx, s.session.signer, email); err != nil {
+		s.log.Warn("could not change the account's e-mail address", "error", err)
+		return nil
+	}
+	registration.Email = email
+	return s.session.ca.account.Save(registration)
+}
+
+// loadKey is step 2.
+func (s *accountSteps) loadKey(context.Context) (outcome, error) {
+	key, err := s.session.ca.account.Key()
 	if err != nil {
 		return outcome{}, err
 	}
 	if key == nil {
 		return then(stepGenerateAccountKey, "no account key on file")
 	}
-	r.signer = ca.Signer{Key: key}
+	s.session.signer = ca.Signer{Key: key}
 	return then(stepRegister, "loaded the account key")
 }
 
-// generateAccountKey is step 3. The key is saved before the CA sees it, so that the account can be recovered.
-func (r *run) generateAccountKey(context.Context) (outcome, error) {
+// generateKey is step 3. The key is saved before the CA sees it, so that the account can be recovered.
+func (s *accountSteps) generateKey(context.Context) (outcome, error) {
 	key, err := ECDSAP256.generate()
 	if err != nil {
 		return outcome{}, err
 	}
-	if err := r.ca.account.SaveKey(key); err != nil {
+	if err := s.session.ca.account.SaveKey(key); err != nil {
 		return outcome{}, err
 	}
-	r.signer, r.newAccount = ca.Signer{Key: key}, true
-	r.ca.madeKey.Store(true)
+	s.session.signer = ca.Signer{Key: key}
+	s.isNew = true
+	s.session.ca.madeKey.Store(true)
 	return then(stepRegister, "generated the account key")
 }
 
 // register is step 4.
-func (r *run) register(ctx context.Context) (outcome, error) {
-	// An old key is looked up first: the CA would refuse a one-time binding that has been spent on it.
-	did := "recovered the account"
-	var account ca.Account
-	var err error
-	if !r.newAccount {
-		account, err = r.client.LookUp(ctx, r.signer.Key)
-		if deactivated(account, err) && !r.replacedAccount {
-			return r.replaceAccount(ctx)
+func (s *accountSteps) register(ctx context.Context) (outcome, error) {
+	key := s.session.signer.Key
+	if !s.isNew {
+		// An old key is looked up first: the CA would refuse a one-time binding that has been spent on it.
+		account, err := s.session.client.LookUp(ctx, key)
+		switch {
+		case isDeactivated(account, err) && !s.replaced:
+			return s.replace(ctx)
+		case err == nil:
+			return s.adopt(account, "recovered the account")
+		case !unknownToCA(err):
+			return outcome{}, err
 		}
 	}
-	if r.newAccount || unknownToCA(err) {
-		did = "created the account"
-		account, err = r.signUp(ctx, r.signer.Key)
-	}
+	account, err := s.signUp(ctx, key)
 	if err != nil {
 		return outcome{}, err
 	}
-	if r.newAccount {
-		account.Email = r.ca.Email // not every CA repeats it
+	if s.isNew {
+		account.Email = s.session.ca.Email // not every CA repeats it
 	}
-	if err := r.ca.saveAccount(account); err != nil {
+	return s.adopt(account, "created the account")
+}
+
+func (s *accountSteps) adopt(account ca.Account, did string) (outcome, error) {
+	if err := s.session.ca.saveAccount(account); err != nil {
 		return outcome{}, err
 	}
-	r.signer.URL, r.orderList = account.URL, account.Orders
-	r.releaseAccount()
+	s.session.signer.URL = account.URL
+	s.orderList = account.Orders
+	s.unlock()
 	return then(stepFindOrder, did, slog.String("account", account.URL))
 }
 
-func (r *run) signUp(ctx context.Context, key crypto.Signer) (ca.Account, error) {
-	switch d := r.client.Directory; {
-	case d.Terms != "" && !r.ca.AcceptTerms:
-		return ca.Account{}, fmt.Errorf("the CA's terms have not been accepted\n  read %s and set accept_terms = true", d.Terms)
-	case d.NeedsEAB && r.ca.EABKeyID == "":
-		return ca.Account{}, errors.New("the CA requires external account binding\n  set eab_key_id and eab_key to what the CA gave you")
+func (s *accountSteps) signUp(ctx context.Context, key crypto.Signer) (ca.Account, error) {
+	a := s.session.ca
+	if err := a.checkSignup(s.session.client.Directory); err != nil {
+		return ca.Account{}, err
 	}
-	return r.client.Register(ctx, key, ca.Signup{
-		Email: r.ca.Email, AcceptTerms: r.ca.AcceptTerms, EABKeyID: r.ca.EABKeyID, EABKey: r.ca.EABKey,
-	})
+	return s.session.client.Register(ctx, key, ca.Signup{Email: a.Email, AcceptTerms: a.AcceptTerms, EABKeyID: a.EABKeyID, EABKey: a.EABKey})
 }
 
-// deactivated reads the result of looking an account up (RFC 8555, section 7.3.6).
-func deactivated(account ca.Account, err error) bool {
+// isDeactivated reads the result of looking an account up (RFC 8555, section 7.3.6).
+func isDeactivated(account ca.Account, err error) bool {
 	return err == nil && !account.Active || isProblem(err, "unauthorized")
 }
 
-// replaceAccount keeps the old key in use until the CA has taken a new one:
-// "unauthorized" may also mean that this address is blocked for a while.
-func (r *run) replaceAccount(ctx context.Context) (outcome, error) {
-	r.replacedAccount = true
-	key, err := r.ca.nextKey()
+// replace gets a new account in place of a deactivated one. The old key stays in use until the CA has taken
+// the new key: "unauthorized" may also mean that this address is blocked for a while.
+func (s *accountSteps) replace(ctx context.Context) (outcome, error) {
+	s.replaced = true
+	key, err := s.session.ca.nextKey()
 	if err == nil {
-		_, err = r.signUp(ctx, key)
+		_, err = s.signUp(ctx, key)
 	}
 	if err == nil {
-		err = r.ca.account.Promote(r.Now())
+		err = s.session.ca.account.Promote(s.now())
 	}
 	if err != nil {
 		return outcome{}, fmt.Errorf("the account seems deactivated, and a new one could not be had: %w", err)
@@ -149,31 +170,34 @@ func (r *run) replaceAccount(ctx context.Context) (outcome, error) {
 	return then(stepLoadAccount, "the account has been deactivated; created another, and set the old key aside")
 }
 
-// recheckAccount follows a refused order. CAs word an unknown account in many ways, so it asks by key.
+// recheck follows a refused order. CAs word an unknown account in many ways, so it asks for the account by its key.
 // If the account is in order, the refusal stands.
-func (r *run) recheckAccount(ctx context.Context, refused error) (outcome, error) {
-	if r.replacedAccount || r.newAccount || !unknownToCA(refused) {
+func (s *accountSteps) recheck(ctx context.Context, refused error) (outcome, error) {
+	if s.replaced || s.isNew || !unknownToCA(refused) {
 		return outcome{}, refused
 	}
-	account, err := r.client.LookUp(ctx, r.signer.Key)
-	lost := isProblem(err, "accountDoesNotExist") || err == nil && account.URL != r.signer.URL
-	if !lost && !deactivated(account, err) {
+	signer := s.session.signer
+	account, err := s.session.client.LookUp(ctx, signer.Key)
+	forgotten := isProblem(err, "accountDoesNotExist") || err == nil && account.URL != signer.URL
+	deactivated := isDeactivated(account, err)
+	if !forgotten && !deactivated {
 		return outcome{}, refused
 	}
-	retire := deactivated(account, err)
-	if err := r.holdAccount(ctx); err != nil {
+
+	if err := s.lock(ctx); err != nil {
 		return outcome{}, err
 	}
-	r.replacedAccount = true
-	switch reg, _, err := r.ca.account.Load(); {
+	s.replaced = true
+	registration, _, err := s.session.ca.account.Load()
+	switch {
 	case err != nil:
 		return outcome{}, err
-	case reg == nil || reg.URL != r.signer.URL:
+	case registration == nil || registration.URL != signer.URL:
 		return then(stepLoadAccount, "the account has been replaced meanwhile")
-	case retire:
-		return r.replaceAccount(ctx)
+	case deactivated:
+		return s.replace(ctx)
 	}
-	if err := r.ca.account.Forget(); err != nil {
+	if err := s.session.ca.account.Forget(); err != nil {
 		return outcome{}, err
 	}
 	return then(stepLoadAccount, "the CA no longer knows the account")

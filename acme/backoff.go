@@ -2,7 +2,6 @@ package acme
 
 import (
 	"errors"
-	"net/http"
 	"time"
 
 	"github.com/certloop/certloop/internal/wait"
@@ -24,87 +23,54 @@ const (
 	ordersPerWindow = 4
 	orderWindow     = time.Hour
 
-	// An order that keeps failing is replaced: soon if that wastes no issuance, and else less than five times a week.
-	unsentPatience = time.Hour
-	orderPatience  = 48 * time.Hour
-	forcedPatience = 10 * time.Minute
+	// Issuances this far apart stay below Let's Encrypt's five a week for one set of names.
+	reissueGap = 48 * time.Hour
+
+	// An order that keeps failing is replaced once it is this old. One whose CSR may have been sent
+	// may have cost an issuance, and is kept for reissueGap.
+	unsentOrderPatience = time.Hour
+	forcedOrderPatience = 10 * time.Minute // when a person has asked for the renewal
 )
 
-// refusal marks a failure that trying again soon would only repeat, at the cost of the CA's rate limits.
-type refusal struct{ error }
-
-func (r refusal) Unwrap() error { return r.error }
-
-// elsewhere marks a failure that is not the CA's, so that its HTTP status is not read as the CA's.
-type elsewhere struct{ error }
-
-func (e elsewhere) Unwrap() error { return e.error }
-
-// caProblem returns the CA's error reply in err, if there is one.
-func caProblem(err error) *web.Problem {
-	if _, ok := errors.AsType[elsewhere](err); ok {
-		return nil
-	}
-	p, _ := errors.AsType[*web.Problem](err)
-	return p
-}
-
-// refusedByCA reports whether the CA understood a request and said no, with no wait that would change that.
-func refusedByCA(err error) bool {
-	p := caProblem(err)
-	return p != nil && p.Status/100 == 4 && p.Type != "" && p.Status != http.StatusTooManyRequests &&
-		!isProblem(err, "badNonce", "rateLimited", "orderNotReady")
-}
-
-// unknownToCA reports whether err says that an order or authorization is gone, or is not this account's.
-func unknownToCA(err error) bool {
-	p := caProblem(err)
-	return p != nil && (p.Status == http.StatusNotFound || p.Status == http.StatusGone) || refusedByCA(err)
-}
-
-func isRefusal(err error) bool {
-	if _, ok := errors.AsType[refusal](err); ok {
-		return true
-	}
-	p := caProblem(err)
-	return p != nil && p.RetryAfter == 0 && (p.Status == http.StatusTooManyRequests || isProblem(err, "rateLimited")) ||
-		refusedByCA(err) && p.Status != http.StatusNotFound
-}
-
-// scaled shortens d for certificates so short-lived that it would cost them their renewal.
-func scaled(d time.Duration, live *state.Generation, fraction time.Duration) time.Duration {
+// capToLife shortens d to a fraction of the certificate's life, so that a wait cannot cost a short-lived one its renewal.
+func capToLife(d time.Duration, live *state.Generation, fraction time.Duration) time.Duration {
 	if live == nil {
 		return d
 	}
-	return min(d, max(lifeOf(live).length()/fraction, time.Second))
+	return min(d, max(lifetimeOf(live).length()/fraction, time.Second))
+}
+
+// capToExpiry shortens d so that several tries fit into what is left of the certificate's life.
+func capToExpiry(d time.Duration, live *state.Generation, now time.Time) time.Duration {
+	if live == nil || !now.Before(live.Leaf().NotAfter) {
+		return d
+	}
+	return min(d, max(live.Leaf().NotAfter.Sub(now)/4, nearExpiryWait))
 }
 
 // nextFailure works out the back-off after err. last is the failure before it, or nil.
+// settings is a digest of the configuration: after an edit, counting starts afresh.
 func nextFailure(last *state.Failure, err error, settings string, live *state.Generation, now time.Time) *state.Failure {
-	f := &state.Failure{Error: err.Error(), At: now, Settings: settings}
-	_, f.Local = errors.AsType[elsewhere](err)
+	f := &state.Failure{Error: err.Error(), At: now, Settings: settings, Local: isLocal(err)}
 	if last != nil && last.Settings == settings {
 		f.Outages, f.Refusals = last.Outages, last.Refusals
 	}
 	var delay time.Duration
 	if isRefusal(err) {
-		f.Outages, f.Refusals = 0, f.Refusals+1
-		beforeExpiry := func(d time.Duration) time.Duration {
-			if live != nil && now.Before(live.Leaf().NotAfter) {
-				return min(d, max(live.Leaf().NotAfter.Sub(now)/4, nearExpiryWait))
-			}
-			return d
-		}
-		if delay = wait.Backoff(f.Refusals, firstRefusalWait, beforeExpiry(scaled(lastRefusalWait, live, 10))); errors.Is(err, ErrRevoked) {
-			delay = max(delay, beforeExpiry(scaled(orderPatience, live, 3)))
+		f.Outages = 0
+		f.Refusals++
+		delay = wait.Backoff(f.Refusals, firstRefusalWait, capToExpiry(capToLife(lastRefusalWait, live, 10), live, now))
+		if errors.Is(err, ErrRevoked) {
+			// Each try costs an issuance.
+			delay = max(delay, capToExpiry(capToLife(reissueGap, live, 3), live, now))
 		}
 	} else {
 		f.Outages++
-		delay = wait.Backoff(f.Outages, firstOutageWait, scaled(lastOutageWait, live, 20))
+		delay = wait.Backoff(f.Outages, firstOutageWait, capToLife(lastOutageWait, live, 20))
 	}
 	if p, ok := errors.AsType[*web.Problem](err); ok && p.RetryAfter > 0 {
 		delay = max(delay, wait.Backoff(1, p.RetryAfter, p.RetryAfter))
-		if caProblem(err) != nil {
+		if !f.Local {
 			f.CARetryAt = now.Add(p.RetryAfter)
 		}
 	}
@@ -112,17 +78,19 @@ func nextFailure(last *state.Failure, err error, settings string, live *state.Ge
 	return f
 }
 
-// heldUntil says when the CA may be tried again; a time that is not after now means at once.
-// A CA's limits are mostly for domains, so its own wait holds through edits of anything else.
+// heldUntil says when a CA may be tried again. A time that is not after now means at once.
 func heldUntil(a *state.Attempt, settings, domains string, forced bool, live *state.Generation, now time.Time) time.Time {
 	var until time.Time
-	// A stamp from the future means that the clock has been set back, and says nothing about how long to wait.
-	if f := a.Failure; f != nil && (f.Settings == settings || f.Domains == domains) && !f.At.After(now.Add(clockTolerance)) {
-		if until = f.CARetryAt; !forced && f.Settings == settings {
+	if f := a.Failure; f != nil && !inFuture(f.At, now) {
+		// A CA's limits are mostly for domains, so its own wait holds through edits of anything else.
+		if f.Settings == settings || f.Domains == domains {
+			until = f.CARetryAt
+		}
+		if f.Settings == settings && !forced {
 			until = wait.Later(until, f.RetryAt)
 		}
 	}
-	if !forced && a.Order == nil {
+	if a.Order == nil && !forced {
 		until = wait.Later(until, nextOrderAt(a, live, now))
 	}
 	return until
@@ -134,8 +102,31 @@ func nextOrderAt(a *state.Attempt, live *state.Generation, now time.Time) time.T
 		return time.Time{}
 	}
 	oldest := a.Placed[len(a.Placed)-ordersPerWindow]
-	if oldest.After(now.Add(clockTolerance)) {
+	if inFuture(oldest, now) {
 		return time.Time{}
 	}
-	return oldest.Add(scaled(orderWindow, live, 10))
+	return oldest.Add(capToLife(orderWindow, live, 10))
+}
+
+// inFuture reports whether a stored time shows that the clock has since been set back.
+// Such a time says nothing about how long to wait.
+func inFuture(stamp, now time.Time) bool { return stamp.After(now.Add(clockTolerance)) }
+
+// orderPatience is how long an order that keeps failing is kept.
+func orderPatience(order *state.Order, live *state.Generation) time.Duration {
+	if order != nil && order.Sent {
+		return capToLife(reissueGap, live, 3)
+	}
+	return capToLife(unsentOrderPatience, live, 3)
+}
+
+// outOfPatience reports whether err may be the order's fault, and the order is older than patience.
+func outOfPatience(order *state.Order, err error, patience time.Duration, now time.Time) bool {
+	if order == nil || isLocal(err) {
+		return false
+	}
+	if p := caProblem(err); p != nil && p.RetryAfter > 0 {
+		return false
+	}
+	return now.Sub(order.Placed).Abs() > patience
 }

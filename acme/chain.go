@@ -1,6 +1,7 @@
 package acme
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/x509"
 	"errors"
@@ -17,9 +18,9 @@ import (
 const validitySkew = 5 * time.Minute
 
 var (
-	errWrongKey = errors.New("the certificate is not for our key")
-	errSame     = errors.New("the CA offers the certificate that is installed already")
-	errOutlived = errors.New("the certificate expired before it could be installed")
+	errWrongKey         = errors.New("the certificate is not for our key")
+	errAlreadyInstalled = errors.New("the CA offers the certificate that is installed already")
+	errOutlived         = errors.New("the certificate expired before it could be installed")
 )
 
 // clockError is a certificate that is not valid now, although it should be.
@@ -33,27 +34,63 @@ func (e *clockError) Error() string {
 		text.Time(e.cert.NotBefore), text.Time(e.cert.NotAfter), text.Time(e.now))
 }
 
-// checkChain fails unless chain is a linked chain for key and for exactly these sorted domains.
-func checkChain(chain []*x509.Certificate, key crypto.Signer, domains []string) error {
-	leaf := chain[0]
-	if !pki.SameKey(key.Public(), leaf.PublicKey) {
-		return errWrongKey
+// arrangeChain turns what the CA sent into the chain to install: the certificate for key, its issuers in order,
+// and then any others. Those may be a second path to another root, as a CA sends while it changes roots.
+// It fails unless the certificate has all the names and comes with its issuer. More names do no harm.
+func arrangeChain(sent []*x509.Certificate, key crypto.Signer, names []string, roots *x509.CertPool, now time.Time) ([]*x509.Certificate, error) {
+	leaf := leafFor(key, sent)
+	if leaf == nil {
+		return nil, errWrongKey
 	}
-	if names := namesIn(leaf.DNSNames); !slices.Equal(names, domains) {
-		return fmt.Errorf("the certificate's names are [%s], not the ones asked for", text.Line(strings.Join(names, ", ")))
+	if missing := missingFrom(namesIn(leaf), names); len(missing) > 0 {
+		return nil, fmt.Errorf("the certificate's names are [%s], not the ones asked for: it lacks %s",
+			text.Line(strings.Join(namesIn(leaf), ", ")), text.Line(strings.Join(missing, ", ")))
 	}
-	if len(leaf.IPAddresses)+len(leaf.EmailAddresses)+len(leaf.URIs) > 0 {
-		return errors.New("the certificate has addresses among its names that were not asked for")
+	if len(sent) == 1 {
+		sent = withTrustedIssuer(leaf, roots)
 	}
-	if len(chain) < 2 {
-		return errors.New("the chain does not link: the certificate came without its issuer")
+
+	chain := []*x509.Certificate{leaf}
+	for issuer := nextIssuer(chain, sent, now); issuer != nil; issuer = nextIssuer(chain, sent, now) {
+		chain = append(chain, issuer)
 	}
-	for n, issuer := range chain[1:] {
-		if err := pki.CheckIssued(chain[n], issuer); err != nil {
-			return fmt.Errorf("the chain does not link: certificate %d was not issued by certificate %d: %w", n+1, n+2, err)
+	if len(chain) == 1 {
+		return nil, fmt.Errorf("the chain does not link: the certificate came without its issuer, %q", text.Line(leaf.Issuer.String()))
+	}
+	for _, other := range sent {
+		if !slices.ContainsFunc(chain, other.Equal) {
+			chain = append(chain, other)
+		}
+	}
+	return chain, nil
+}
+
+// leafFor returns the certificate for key, or nil.
+func leafFor(key crypto.Signer, certs []*x509.Certificate) *x509.Certificate {
+	for _, cert := range certs {
+		if pki.SameKey(key.Public(), cert.PublicKey) {
+			return cert
 		}
 	}
 	return nil
+}
+
+// nextIssuer returns the first candidate that issued the end of chain and has not expired, or else an expired one, or nil.
+func nextIssuer(chain, candidates []*x509.Certificate, now time.Time) (expired *x509.Certificate) {
+	last := chain[len(chain)-1]
+	if pki.SelfSigned(last) {
+		return nil
+	}
+	for _, c := range candidates {
+		if slices.ContainsFunc(chain, c.Equal) || pki.CheckIssued(last, c) != nil {
+			continue
+		}
+		if now.Before(c.NotAfter) {
+			return c
+		}
+		expired = cmp.Or(expired, c)
+	}
+	return expired
 }
 
 // checkValidity fails unless the leaf and its issuer are valid now. An expired cross-signature
@@ -75,13 +112,12 @@ func leadsTo(chain []*x509.Certificate, root string) bool {
 	return chain[len(chain)-1].Issuer.CommonName == root
 }
 
-// withIssuer completes a lone certificate that a trusted root signed directly, as small private CAs do.
-func withIssuer(chain []*x509.Certificate, roots *x509.CertPool) []*x509.Certificate {
-	if len(chain) == 1 {
-		opts := x509.VerifyOptions{Roots: roots, CurrentTime: chain[0].NotBefore, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}}
-		if chains, err := chain[0].Verify(opts); err == nil {
-			return chains[0]
-		}
+// withTrustedIssuer completes a lone certificate that a trusted root signed directly, as small private CAs do.
+func withTrustedIssuer(leaf *x509.Certificate, roots *x509.CertPool) []*x509.Certificate {
+	opts := x509.VerifyOptions{Roots: roots, CurrentTime: leaf.NotBefore, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}}
+	chains, err := leaf.Verify(opts)
+	if err != nil {
+		return []*x509.Certificate{leaf}
 	}
-	return chain
+	return chains[0]
 }

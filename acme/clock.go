@@ -19,9 +19,9 @@ type clock struct {
 	device func() time.Time
 
 	mu     sync.Mutex
-	offset time.Duration
-	rank   int // of the CA that it is from
-	learnt time.Time
+	offset time.Duration // what to add to the device's time
+	rank   int           // of the CA that the offset is from, in the configuration
+	learnt time.Time     // when that CA last told the time
 }
 
 func loadClock(dir *state.Dir, device func() time.Time) (*clock, error) {
@@ -40,8 +40,11 @@ func (c *clock) currentOffset() time.Duration {
 	return c.offset
 }
 
+func (c *clock) isWrong() bool { return c.currentOffset() != 0 }
+
 // observe takes note of the time that the CA at this place in the configuration has just told.
-// An earlier CA's word stands for a day, or two that disagree would take turns setting the clock.
+// A CA that comes first in the configuration overrules the others for a day.
+// Otherwise two CAs that disagree would take turns setting the clock.
 func (c *clock) observe(caTime time.Time, rank int) error {
 	if caTime.IsZero() {
 		return nil

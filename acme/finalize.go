@@ -3,92 +3,160 @@ package acme
 import (
 	"cmp"
 	"context"
+	"crypto"
 	"crypto/rand"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"errors"
 	"fmt"
 	"log/slog"
-	"time"
+	"net"
+	"net/http"
+	"slices"
 
 	"github.com/certloop/certloop/acme/internal/ca"
 	"github.com/certloop/certloop/internal/pki"
 )
 
+// A CSR whose fate the CA's failure leaves open is sent at most this often in one run.
+const maxFinalizeTries = 3
+
+// finalizeSteps are steps 11 to 13. They end with an order that is valid.
+type finalizeSteps struct {
+	session *session
+	order   *currentOrder
+	cert    *certificate
+}
+
 // generateKey is step 11. The key is saved before finalizing: after a crash the CA's certificate is useless without it.
-func (r *run) generateKey(context.Context) (outcome, error) {
-	if r.key != nil {
+func (s *finalizeSteps) generateKey(context.Context) (outcome, error) {
+	if s.order.key != nil {
 		return then(stepFinalize, "the certificate key is on file")
 	}
-	key, err := r.makeNextKey()
+	key, err := s.cert.makeNextKey()
 	if err != nil {
-		return outcome{}, elsewhere{err}
+		return outcome{}, localError{err}
 	}
-	if r.key = key; r.req.KeyPolicy == ReuseKey && (r.live != nil || r.forced) {
-		r.log.Warn("there is no key to reuse; any TLSA record must change with the certificate")
+	s.order.key = key
+	if s.cert.req.KeyPolicy == ReuseKey && (s.cert.live != nil || s.cert.forced) {
+		s.cert.log.Warn("there is no key to reuse; any TLSA record must change with the certificate")
 	}
-	return then(stepFinalize, "generated the certificate key", slog.String("type", string(r.req.KeyType)))
+	return then(stepFinalize, "generated the certificate key", slog.String("type", string(s.cert.req.KeyType)))
 }
 
 // finalize is step 12.
-func (r *run) finalize(ctx context.Context) (outcome, error) {
-	if r.order.Status == ca.Pending {
-		// A CA may take a moment to turn valid authorizations into a ready order.
-		r.order.RetryAfter = 0
-		if err := r.pollOrderWhile(ctx, ca.Pending, 0); err != nil {
-			return outcome{}, err
+func (s *finalizeSteps) finalize(ctx context.Context) (outcome, error) {
+	req := s.cert.req
+	accepted, err := s.send(ctx, req.commonName())
+	if isProblem(err, "badCSR") && req.commonName() == "" && req.firstShortDomain() != "" {
+		// Some CAs take no CSR with an empty subject. The order stays ready after that (RFC 8555, section 7.4).
+		s.cert.log.Info("the CA refused a CSR without a common name; sending one with", "error", err)
+		if again, failed := s.send(ctx, req.firstShortDomain()); again && failed == nil {
+			accepted, err = true, nil
 		}
 	}
-	if r.order.Status != ca.Ready {
-		return then(stepPollOrder, "the order needs no finalizing", slog.String("status", r.order.Status))
-	}
-	template := &x509.CertificateRequest{DNSNames: r.req.Domains}
-	if r.req.MustStaple {
-		template.ExtraExtensions = append(template.ExtraExtensions, pki.MustStapleExtension())
-	}
-	csr, err := x509.CreateCertificateRequest(rand.Reader, template, r.key)
-	if err != nil {
-		return outcome{}, err
-	}
-	r.attempt.Order.Sent = true
-	order, err := r.client.Finalize(ctx, r.signer, r.order, csr)
-	if isProblem(err, "badCSR", "badPublicKey") {
-		// A key whose DANE record may be out is given up only if the CA names it as the fault.
-		if r.req.KeyPolicy == NewKey || isProblem(err, "badPublicKey") {
-			err = errors.Join(err, r.files.DropNextKey())
+	switch {
+	case isProblem(err, "badCSR", "badPublicKey"):
+		// A key whose DANE record may be out is given up only if the CA names the key as the fault.
+		if req.KeyPolicy == NewKey || isProblem(err, "badPublicKey") {
+			err = errors.Join(err, s.cert.files.DropNextKey())
 		}
-		return r.abandon(err)
-	}
-	if err != nil {
+		return s.order.abandon(err)
+	case err != nil:
 		return outcome{}, err
+	case !accepted:
+		return then(stepPollOrder, "the order needs no finalizing", slog.String("status", s.order.remote.Status))
 	}
-	r.order, r.attempt.Order.Finalized = order, true
+	s.order.stored.Order.Finalized = true
 	return then(stepPollOrder, "finalized the order")
 }
 
-// pollOrder is step 13.
-func (r *run) pollOrder(ctx context.Context) (outcome, error) {
-	// Some CAs still call an order ready just after they have taken the CSR.
-	for _, status := range []string{ca.Ready, ca.Processing} {
-		if err := r.pollOrderWhile(ctx, status, firstPoll); err != nil {
-			return outcome{}, err
+// send sends the CSR, and reports whether the CA is known to have accepted it.
+// It does not wait to see the order ready first, since nearly every CA makes it ready with its last authorization.
+func (s *finalizeSteps) send(ctx context.Context, commonName string) (accepted bool, err error) {
+	csr, err := newCSR(s.cert.req, commonName, s.order.key)
+	if err != nil {
+		return false, err
+	}
+	for try := 1; ; try++ {
+		seenReady := s.order.remote.Status == ca.Ready
+		s.order.stored.Order.Sent = true
+		remote, err := s.session.client.Finalize(ctx, s.session.signer, s.order.remote, csr)
+		if err == nil {
+			s.order.remote = remote
+			return true, nil
+		}
+		if try == maxFinalizeTries || !worthALook(err, seenReady) {
+			return false, err
+		}
+		// The order shows whether it was not ready yet, or whether the CA took the CSR after all.
+		if s.refresh(ctx) != nil || s.pollWhile(ctx, ca.Pending) != nil {
+			return false, err
+		}
+		if s.order.remote.Status != ca.Ready {
+			return false, nil
 		}
 	}
-	if r.order.Status != ca.Valid {
-		return r.abandon(fmt.Errorf("the order is %s: %s", r.order.Status, cmp.Or(r.order.Problem, "the CA gives no reason")))
+}
+
+// worthALook reports whether a failure to finalize may be mended by looking at the order again.
+func worthALook(err error, seenReady bool) bool {
+	switch p := caProblem(err); {
+	case p == nil:
+		return true // the reply was lost
+	case p.RetryAfter > 0 || p.Status == http.StatusTooManyRequests || p.Status == http.StatusServiceUnavailable:
+		return false
+	case isProblem(err, "badCSR", "badPublicKey"):
+		return false
+	}
+	return !seenReady || !refusedByCA(err)
+}
+
+// newCSR asks for nothing but the names and what the request sets: some CAs refuse any other extension.
+func newCSR(req Request, commonName string, key crypto.Signer) ([]byte, error) {
+	template := &x509.CertificateRequest{Subject: pkix.Name{CommonName: commonName}}
+	for _, name := range req.Domains {
+		if ip := net.ParseIP(name); ip != nil {
+			template.IPAddresses = append(template.IPAddresses, ip)
+		} else {
+			template.DNSNames = append(template.DNSNames, name)
+		}
+	}
+	if req.MustStaple {
+		template.ExtraExtensions = append(template.ExtraExtensions, pki.MustStapleExtension())
+	}
+	return x509.CreateCertificateRequest(rand.Reader, template, key)
+}
+
+// poll is step 13.
+func (s *finalizeSteps) poll(ctx context.Context) (outcome, error) {
+	// Some CAs still call an order ready just after they have taken the CSR.
+	if err := s.pollWhile(ctx, ca.Ready, ca.Processing); err != nil {
+		return outcome{}, err
+	}
+	if remote := s.order.remote; remote.Status != ca.Valid {
+		return s.order.abandon(fmt.Errorf("the order is %s: %s", remote.Status, cmp.Or(remote.Problem, "the CA gives no reason")))
 	}
 	return then(stepInstall, "the order is valid")
 }
 
-func (r *run) pollOrderWhile(ctx context.Context, status string, first time.Duration) error {
-	for p := (poller{delay: first}); r.order.Status == status; {
-		if err := p.wait(ctx, r.order.RetryAfter); err != nil {
+func (s *finalizeSteps) pollWhile(ctx context.Context, statuses ...string) error {
+	polls := poller{delay: firstPoll}
+	for slices.Contains(statuses, s.order.remote.Status) {
+		if err := polls.wait(ctx, s.order.remote.RetryAfter); err != nil {
 			return err
 		}
-		order, err := r.client.Order(ctx, r.signer, r.order.URL)
-		if err != nil {
+		if err := s.refresh(ctx); err != nil {
 			return err
 		}
-		r.order = order
 	}
 	return nil
+}
+
+func (s *finalizeSteps) refresh(ctx context.Context) error {
+	remote, err := s.session.client.Order(ctx, s.session.signer, s.order.remote.URL)
+	if err == nil {
+		s.order.remote = remote
+	}
+	return err
 }

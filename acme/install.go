@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
+	"strings"
 
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/state"
@@ -13,109 +15,157 @@ import (
 
 const maxAlternates = 5
 
-// install is step 14. Until the switch, nothing that servers read has changed.
-func (r *run) install(ctx context.Context) (outcome, error) {
-	chain, err := r.download(ctx)
+// installStep is step 14. Until the switch, nothing that servers read has changed.
+type installStep struct {
+	session *session
+	order   *currentOrder
+	cert    *certificate
+	tokens  *tokenKeeper // for the hooks, which enclose the switch too
+
+	done bool // the new certificate is live
+}
+
+func (s *installStep) install(ctx context.Context) (outcome, error) {
+	cert := s.cert
+	downloaded, err := s.download(ctx)
 	if err != nil {
 		return outcome{}, err
 	}
-	if r.live != nil && r.live.Leaf().Equal(chain[0]) {
-		return r.abandon(errSame)
+	if cert.live != nil && slices.ContainsFunc(downloaded, cert.live.Leaf().Equal) {
+		return s.order.abandon(errAlreadyInstalled)
 	}
-	if err := checkChain(chain, r.key, r.req.sortedDomains()); err != nil {
-		return r.reject(err)
-	}
-	if err := checkValidity(chain, r.attempt.Order.Placed, r.Now()); err != nil {
-		return r.reject(err)
-	}
-	staged, err := r.files.Stage(r.key, chain, r.origin(chain))
+	chain, err := arrangeChain(downloaded, s.order.key, cert.req.Domains, s.session.ca.Roots, cert.now())
 	if err != nil {
-		return outcome{}, elsewhere{err}
+		return s.reject(err)
 	}
-	if r.req.BeforeSwitch != nil {
-		err = r.req.BeforeSwitch(ctx, staged)
+	if err := checkValidity(chain, s.order.stored.Order.Placed, cert.now()); err != nil {
+		return s.reject(err)
 	}
-	if err == nil {
-		err = r.files.Switch(staged)
-	}
+
+	staged, err := cert.files.Stage(s.order.key, chain, s.origin(chain))
 	if err != nil {
-		if err = errors.Join(err, r.files.Discard(staged)); errors.Is(err, ErrRevoked) {
-			return r.reject(err)
-		} else if errors.Is(err, ErrUnstapled) {
+		return outcome{}, localError{err}
+	}
+	if err := s.switchTo(ctx, staged); err != nil {
+		err = errors.Join(err, cert.files.Discard(staged))
+		switch {
+		case errors.Is(err, ErrRevoked):
+			return s.reject(err)
+		case errors.Is(err, ErrUnstapled):
 			return outcome{}, err
 		}
-		return outcome{}, elsewhere{err}
+		return outcome{}, localError{err}
 	}
-	r.live, r.installed, r.forced = staged, true, false
-	if err := r.settle(); err != nil {
+	s.done = true
+	cert.live, cert.forced = staged, false
+	if err := cert.finishSwitch(); err != nil {
 		return outcome{}, err
 	}
 	return then(stepDeleteTokens, "installed the certificate",
-		slog.String("serial", pki.Serial(chain[0])), slog.Time("expires", chain[0].NotAfter), slog.String("path", r.files.LivePath()))
+		slog.String("serial", pki.Serial(chain[0])),
+		slog.Time("expires", chain[0].NotAfter),
+		slog.String("path", cert.files.LivePath()))
+}
+
+func (s *installStep) switchTo(ctx context.Context, staged *state.Generation) error {
+	if vet := s.cert.req.BeforeSwitch; vet != nil {
+		if err := vet(ctx, staged); err != nil {
+			return err
+		}
+	}
+	// If the CA asked for no proof, the hooks have not run yet. They may be what makes a server load the certificate.
+	if err := s.tokens.enter(ctx); err != nil {
+		return err
+	}
+	return s.cert.files.Switch(staged)
 }
 
 // reject decides what follows a certificate that cannot be installed. As a rule the order is kept and
 // downloaded again later: a CA that has issued one bad certificate would issue the next one too.
-// A revoked one takes its key with it, so a long back-off stands in for the order.
-func (r *run) reject(err error) (outcome, error) {
-	_, clock := errors.AsType[*clockError](err)
-	revoked := errors.Is(err, ErrRevoked)
-	notOurs := r.resumed && !r.attempt.Order.Finalized && (revoked || errors.Is(err, errWrongKey))
-	firstRefusal := !r.replacedOrder && (r.attempt.Failure == nil || r.attempt.Failure.Refusals == 0)
-	again := errors.Is(err, errOutlived) && r.resumed || notOurs || r.resumed && r.forced && !clock || revoked && firstRefusal
-	if !again && !revoked {
+func (s *installStep) reject(err error) (outcome, error) {
+	revoked, orderAgain := errors.Is(err, ErrRevoked), s.newOrderMayHelp(err)
+	if !revoked && !orderAgain {
 		return outcome{}, err
 	}
-	if revoked || r.req.KeyPolicy == NewKey {
-		if err := r.files.DropNextKey(); err != nil {
-			return outcome{}, elsewhere{err}
+	if revoked || s.cert.req.KeyPolicy == NewKey {
+		if err := s.cert.files.DropNextKey(); err != nil {
+			return outcome{}, localError{err}
 		}
-		r.key, _ = r.usableNextKey() // none, unless the live one is reused
+		s.order.key, _ = s.cert.usableNextKey() // none, unless the live one is reused
 	}
-	if !again {
-		return r.abandon(err)
+	if !orderAgain {
+		// The order is of no use without its key, so a long back-off takes its place.
+		return s.order.abandon(err)
 	}
-	return r.replaceOrder("the order's certificate is of no use", slog.String("cause", err.Error()))
+	return s.order.replace("the order's certificate is of no use", slog.String("cause", err.Error()))
 }
 
-func (r *run) origin(chain []*x509.Certificate) state.Origin {
-	o := state.Origin{Directory: r.ca.Directory, Order: r.order.URL, Profile: r.req.Profile, Ordered: r.attempt.Order.Placed, MustStaple: r.req.MustStaple}
-	if r.live != nil && r.live.Revoked {
-		o.Revoked = pki.Serial(r.live.Leaf())
+// newOrderMayHelp reports whether err is likely this order's fault, and not the CA's.
+func (s *installStep) newOrderMayHelp(err error) bool {
+	attempt, revoked := s.order.stored, errors.Is(err, ErrRevoked)
+	firstRefusal := !s.order.replaced && (attempt.Failure == nil || attempt.Failure.Refusals == 0)
+	if revoked && firstRefusal {
+		return true
 	}
-	if r.live != nil && r.live.Expires().Equal((&state.Generation{Chain: chain}).Expires()) {
-		// Two certificates of about the same age may well share their end.
-		if o.Stuck = r.live.Origin.Stuck; o.Stuck.IsZero() && r.Now().After(life{lifeOf(r.live).start, r.live.Expires()}.grownUp()) {
-			o.Stuck = lifeOf(r.live).start
-		}
+	if !s.order.resumed {
+		return false
 	}
-	if !r.forced && r.mismatch() == "" && r.Now().Before(lifeOf(r.live).grownUp()) {
-		if at, _ := renewalTime(r.live, r.progress.Advice); !at.After(r.Now()) {
-			o.Early = r.live.Origin.Early + 1
-		}
+	_, wrongClock := errors.AsType[*clockError](err)
+	finalizedByAnother := !attempt.Order.Finalized && (revoked || errors.Is(err, errWrongKey))
+	return errors.Is(err, errOutlived) || finalizedByAnother || s.cert.forced && !wrongClock
+}
+
+func (s *installStep) origin(chain []*x509.Certificate) state.Origin {
+	req, old, now := s.cert.req, s.cert.live, s.cert.now()
+	origin := state.Origin{
+		Directory:  s.session.ca.Directory,
+		Order:      s.order.remote.URL,
+		Ordered:    s.order.stored.Order.Placed,
+		Profile:    req.Profile,
+		MustStaple: req.MustStaple,
+		CommonName: req.commonName(),
+		Stuck:      stuckSince(old, chain, now),
 	}
-	return o
+	if !slices.Equal(namesIn(chain[0]), req.sortedDomains()) {
+		origin.Names = strings.Join(req.sortedDomains(), " ")
+	}
+	if old != nil && old.Revoked {
+		origin.Revoked = pki.Serial(old.Leaf())
+	}
+	if !s.cert.forced && s.cert.mismatch() == "" {
+		origin.Early = earlyReplacements(old, s.cert.progress.Advice, now)
+	}
+	return origin
 }
 
 // download returns the preferred chain if the CA has it, and else the CA's default.
-func (r *run) download(ctx context.Context) ([]*x509.Certificate, error) {
-	chain, alternates, err := r.client.Chain(ctx, r.signer, r.order.Certificate)
+func (s *installStep) download(ctx context.Context) ([]*x509.Certificate, error) {
+	client, signer, preferred := s.session.client, s.session.signer, s.cert.req.PreferredChain
+	chain, alternates, err := client.Chain(ctx, signer, s.order.remote.Certificate)
 	if err != nil {
 		return nil, fmt.Errorf("download it: %w", err)
 	}
-	if r.req.PreferredChain == "" || leadsTo(chain, r.req.PreferredChain) {
-		return withIssuer(chain, r.ca.Roots), nil
+	if preferred == "" || leadsTo(chain, preferred) {
+		return chain, nil
 	}
 	for _, url := range alternates[:min(len(alternates), maxAlternates)] {
-		other, _, err := r.client.Chain(ctx, r.signer, url)
-		// While the live certificate still serves, the preferred chain is worth a few more tries.
-		if err != nil && !r.forced && r.mismatch() == "" && !r.live.Revoked && r.Now().Before(lifeOf(r.live).backstop()) && !r.outOfPatience(err, forcedPatience) {
+		other, _, err := client.Chain(ctx, signer, url)
+		if err != nil && s.canWaitForPreferredChain(err) {
 			return nil, fmt.Errorf("download an alternative chain: %w", err)
 		}
-		if err == nil && leadsTo(other, r.req.PreferredChain) && other[0].Equal(chain[0]) {
-			return withIssuer(other, r.ca.Roots), nil
+		if err == nil && leadsTo(other, preferred) && other[0].Equal(chain[0]) {
+			return other, nil
 		}
 	}
-	r.log.Warn("the CA does not offer the preferred chain; taking its default", "preferred_chain", r.req.PreferredChain)
-	return withIssuer(chain, r.ca.Roots), nil
+	s.cert.log.Warn("the CA does not offer the preferred chain; taking its default", "preferred_chain", preferred)
+	return chain, nil
+}
+
+// canWaitForPreferredChain reports whether the live certificate serves well enough for a few more tries.
+func (s *installStep) canWaitForPreferredChain(err error) bool {
+	cert := s.cert
+	if cert.forced || cert.mismatch() != "" || cert.live.Revoked {
+		return false
+	}
+	return cert.now().Before(lifetimeOf(cert.live).latestRenewal()) && !outOfPatience(s.order.stored.Order, err, forcedOrderPatience, cert.now())
 }

@@ -3,9 +3,13 @@
 // so a start after a crash is no special case. docs/architecture.md lists the steps.
 //
 // Most programs want package agent, which runs this one for every certificate.
+//
+// To read the code, start at tend.go. The decisions are pure functions in plan.go, renewal.go, backoff.go and
+// failover.go. The steps are listed in run.go.
 package acme
 
 import (
+	"cmp"
 	"context"
 	"crypto/x509"
 	"errors"
@@ -14,21 +18,11 @@ import (
 	"maps"
 	"net/http"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/certloop/certloop/acme/internal/ca"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/state"
-)
-
-const (
-	requestTimeout = 30 * time.Second
-	maxReply       = 1 << 20
-	maxRuns        = 16 // at a time with one CA; other certificates wait their turn
-	longestTurn    = 30 * time.Second
 )
 
 // CA is a certificate authority and the terms on which to get an account there.
@@ -39,6 +33,9 @@ type CA struct {
 	Roots       *x509.CertPool // for the CA's HTTPS; nil means the system's
 	EABKeyID    string         // external account binding, where the CA needs it
 	EABKey      []byte
+
+	Name      string // optional: a short name by which a Request can choose this CA
+	NamedOnly bool   // it serves only the requests that name it
 }
 
 // Options configure an Issuer.
@@ -49,27 +46,22 @@ type Options struct {
 
 	Transport http.RoundTripper // if set, it carries the requests, and the CAs' Roots play no part in that
 	Now       func() time.Time  // the device's clock; nil means the system's
+
+	Probes ProbeOptions
 }
 
 // Issuer gets certificates. Calls for different certificates may run at the same time;
 // calls for one certificate may not.
 type Issuer struct {
-	dir   *state.Dir
-	cas   []*authority
-	log   *slog.Logger
-	clock *clock
+	dir       *state.Dir
+	cas       []*authority
+	log       *slog.Logger
+	clock     *clock
+	probes    ProbeOptions
+	transport http.RoundTripper
 
-	mu       sync.Mutex
-	ordering map[string]wait.Mutex // by set of domains
-}
-
-type authority struct {
-	CA
-	web       *web.Client
-	account   *state.Account
-	accountMu wait.Mutex
-	runs      chan struct{} // holds one value for each run that has its turn
-	madeKey   atomic.Bool   // this Issuer generated the account key, and so has placed all its orders
+	sameNames sameNamesLocks
+	hookTurn  wait.Mutex // held from a certificate's BeforeValidation to its AfterValidation
 }
 
 // New returns an Issuer. It makes no request and writes nothing.
@@ -77,22 +69,23 @@ func New(o Options) (*Issuer, error) {
 	if o.State == nil {
 		return nil, errors.New("an issuer needs a state directory")
 	}
-	i := &Issuer{dir: o.State, log: o.Logger, ordering: map[string]wait.Mutex{}}
-	if i.log == nil {
-		i.log = slog.New(slog.DiscardHandler)
+	clock, err := loadClock(o.State, o.Now)
+	if err != nil {
+		return nil, err
 	}
-	for _, c := range o.CAs {
+	i := &Issuer{
+		dir:       o.State,
+		log:       cmp.Or(o.Logger, slog.New(slog.DiscardHandler)),
+		clock:     clock,
+		probes:    o.Probes,
+		transport: o.Transport,
+		hookTurn:  wait.NewMutex(),
+	}
+	for rank, c := range o.CAs {
 		if err := web.CheckURL(c.Directory, false); err != nil {
 			return nil, fmt.Errorf("CA directory: %w", err)
 		}
-		i.cas = append(i.cas, &authority{
-			CA: c, web: web.NewClient(c.Roots, requestTimeout, maxReply).Through(o.Transport),
-			account: o.State.Account(c.Directory), accountMu: wait.NewMutex(), runs: make(chan struct{}, maxRuns),
-		})
-	}
-	var err error
-	if i.clock, err = loadClock(o.State, o.Now); err != nil {
-		return nil, err
+		i.cas = append(i.cas, newAuthority(c, rank, o, clock))
 	}
 	return i, nil
 }
@@ -100,7 +93,7 @@ func New(o Options) (*Issuer, error) {
 // Close drops idle connections.
 func (i *Issuer) Close() {
 	for _, a := range i.cas {
-		a.web.Close()
+		a.endpoint.Close()
 	}
 }
 
@@ -122,94 +115,22 @@ type About struct {
 
 // About fetches a configured CA's directory. It writes nothing.
 func (i *Issuer) About(ctx context.Context, directory string) (About, error) {
-	a := i.authority(directory)
+	a := findAuthority(i.cas, directory)
 	if a == nil {
 		return About{}, errors.New("no such CA is configured")
 	}
-	client, caTime, err := ca.Connect(ctx, a.web, directory)
+	client, err := a.endpoint.Connect(ctx)
 	if err != nil {
 		return About{}, err
 	}
 	d := client.Directory
 	about := About{Terms: d.Terms, NeedsEAB: d.NeedsEAB, Profiles: slices.Sorted(maps.Keys(d.Profiles)), CAA: d.CAA}
-	if !caTime.IsZero() {
-		about.ClockAhead = i.clock.device().Sub(caTime).Truncate(time.Second)
+	if !client.Time.IsZero() {
+		about.ClockAhead = i.clock.device().Sub(client.Time).Truncate(time.Second)
 	}
-	reg, _, err := a.account.Load()
-	if reg != nil {
-		about.Account = reg.URL
+	registration, _, err := a.account.Load()
+	if registration != nil {
+		about.Account = registration.URL
 	}
 	return about, err
-}
-
-// Tend does what is due for the certificate, and returns when to call it next. It fails if the certificate
-// is due and could not be replaced, also when a stored back-off is the reason. The time is zero if no back-off
-// could be stored, and the caller must keep one.
-func (i *Issuer) Tend(ctx context.Context, req Request) (next time.Time, err error) {
-	j, err := i.load(req)
-	if err != nil {
-		return time.Time{}, err
-	}
-	if err := j.settle(); err != nil {
-		return time.Time{}, err
-	}
-	if err := j.consult(ctx); err != nil {
-		return time.Time{}, err
-	}
-	if j.due() {
-		err = j.issue(ctx)
-	} else if p := j.plan(); ctx.Err() == nil {
-		j.log.Debug("waiting", "step", int(stepWait), "until", p.RenewAt, "reason", p.Reason)
-	}
-	j.retryCleanup(ctx)
-	if err == nil || !j.unsaved {
-		next = j.next()
-	}
-	return next, errors.Join(err, j.checkOutlook(), j.keepKeyAhead())
-}
-
-// Renew replaces the certificate now, even if the live one is damaged. It overrides certloop's own
-// back-off, but not a wait that the CA asked for.
-func (i *Issuer) Renew(ctx context.Context, req Request) error {
-	j, err := i.loadForced(req)
-	if err != nil {
-		return err
-	}
-	if err := j.settle(); err != nil {
-		return err
-	}
-	defer j.retryCleanup(ctx)
-	return errors.Join(j.issue(ctx), j.keepKeyAhead())
-}
-
-// Plan says what Tend would do and why. It makes no request and writes nothing.
-func (i *Issuer) Plan(req Request) (Plan, error) {
-	j, err := i.load(req)
-	if err != nil {
-		return Plan{}, err
-	}
-	p := j.plan()
-	if key, _ := j.usableNextKey(); key != nil {
-		p.NextKey = key.Public()
-	}
-	return p, nil
-}
-
-func (i *Issuer) authority(directory string) *authority {
-	for _, a := range i.cas {
-		if a.Directory == directory {
-			return a
-		}
-	}
-	return nil
-}
-
-// orderingLock makes certificates for the same names take turns: a CA may hand them the same order.
-func (i *Issuer) orderingLock(domains string) wait.Mutex {
-	i.mu.Lock()
-	defer i.mu.Unlock()
-	if i.ordering[domains] == nil {
-		i.ordering[domains] = wait.NewMutex()
-	}
-	return i.ordering[domains]
 }

@@ -29,7 +29,7 @@ type KeyPolicy string
 const (
 	NewKey   KeyPolicy = ""      // one made for the occasion
 	ReuseKey KeyPolicy = "reuse" // the one that is live
-	KeyAhead KeyPolicy = "ahead" // one made as soon as its forerunner went live
+	KeyAhead KeyPolicy = "ahead" // one made as soon as the previous key went live
 )
 
 // Check fails unless t is one of the key types.

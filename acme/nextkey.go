@@ -1,51 +1,82 @@
 package acme
 
 import (
+	"context"
 	"crypto"
+	"fmt"
 
 	"github.com/certloop/certloop/internal/pki"
+	"github.com/certloop/certloop/state"
 )
 
 // keepKeyAhead makes sure that the next key is on file, if the request wants that.
-func (j *job) keepKeyAhead() error {
-	if j.req.KeyPolicy != KeyAhead || j.live == nil {
+func (c *certificate) keepKeyAhead() error {
+	if c.req.KeyPolicy != KeyAhead || c.live == nil {
 		return nil
 	}
-	key, err := j.usableNextKey()
+	key, err := c.usableNextKey()
 	if key == nil && err == nil {
-		_, err = j.makeNextKey()
+		_, err = c.makeNextKey()
 	}
 	return err
 }
 
-func (j *job) makeNextKey() (crypto.Signer, error) {
-	key, err := j.req.KeyType.generate()
-	if err == nil {
-		err = j.files.SaveNextKey(key)
+func (c *certificate) makeNextKey() (crypto.Signer, error) {
+	key, err := c.req.KeyType.generate()
+	if err != nil {
+		return nil, err
 	}
-	return key, err
+	return key, c.files.SaveNextKey(key)
 }
 
-// usableNextKey returns the key for the next certificate, if there is one: the live one if that is to be reused,
-// or the one on file unless it is of another type or has been live already.
-func (j *job) usableNextKey() (crypto.Signer, error) {
-	if key := j.reusedKey(); key != nil && KeyTypeOf(key.Public()) == j.req.KeyType {
-		return key, nil
+// usableNextKey returns the key for the next certificate, or nil if one must be made. It is the live key if that
+// is to be reused. Otherwise it is the key on file, unless that is of another type or has been live already.
+func (c *certificate) usableNextKey() (crypto.Signer, error) {
+	if source := c.reusedGeneration(); source != nil {
+		return source.Key, nil
 	}
-	key, err := j.files.NextKey()
-	if key == nil || KeyTypeOf(key.Public()) != j.req.KeyType || j.live != nil && pki.SameKey(key.Public(), j.live.Key.Public()) {
+	key, err := c.files.NextKey()
+	if key == nil || KeyTypeOf(key.Public()) != c.req.KeyType {
 		return nil, err
+	}
+	if c.live != nil && pki.SameKey(key.Public(), c.live.Key.Public()) {
+		return nil, nil
 	}
 	return key, nil
 }
 
-// reusedKey outlasts damage to the live certificate: a DANE record may name it.
-func (j *job) reusedKey() crypto.Signer {
-	switch {
-	case j.req.KeyPolicy != ReuseKey || j.live != nil && j.live.Revoked:
+// reusedGeneration returns the generation whose key the next certificate gets, or nil.
+// The key outlasts damage to the files beside it, since a DANE record may name it.
+func (c *certificate) reusedGeneration() *state.Generation {
+	if c.req.KeyPolicy != ReuseKey {
 		return nil
-	case j.live == nil:
-		return j.files.LastKey()
 	}
-	return j.live.Key
+	g := c.live
+	if g == nil {
+		g = c.files.Last()
+	}
+	if g == nil || g.Revoked || KeyTypeOf(g.Key.Public()) != c.req.KeyType {
+		return nil
+	}
+	return g
+}
+
+// checkReusedKey asks afresh whether the certificate whose key is about to be reused is revoked, and records it if so.
+func (c *certificate) checkReusedKey(ctx context.Context) error {
+	g := c.reusedGeneration()
+	if g == nil || c.req.IsRevoked == nil {
+		return nil
+	}
+	revoked, err := c.req.IsRevoked(ctx, g)
+	switch {
+	case revoked:
+		c.log.Warn("the certificate has been revoked, so its key is not reused")
+		g.Revoked = true
+		return c.files.MarkRevoked(g, false)
+	case err != nil && c.live == nil:
+		// An intact certificate has been watched all along, and an outage must not stop its renewal. This one has not.
+		return fmt.Errorf("cannot tell whether the damaged certificate is revoked, so its key cannot be reused: %w\n"+
+			`  try again later, restore the files, or renew once with key_policy = "new"`, err)
+	}
+	return nil
 }

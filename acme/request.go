@@ -1,12 +1,14 @@
 package acme
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/state"
@@ -18,7 +20,7 @@ const MaxDomains = 100
 // Request describes a certificate to keep.
 type Request struct {
 	Name           string   // its folder in the state directory
-	Domains        []string // in any case, in Unicode or ASCII; "*." starts a wildcard
+	Domains        []string // in any case, in Unicode or ASCII; "*." starts a wildcard; IP addresses too
 	KeyType        KeyType  // empty means ECDSAP256
 	Profile        string   // empty means the CA's default
 	PreferredChain string   // the common name of the root to prefer, if the CA offers a choice
@@ -36,6 +38,29 @@ type Request struct {
 	// After ErrRevoked another is ordered; after any other error the same one is tried again later,
 	// and after ErrUnstapled the next CA is tried meanwhile.
 	BeforeSwitch func(context.Context, *state.Generation) error
+
+	// CAs are the names or directory URLs of the CAs that may issue it, best first.
+	// Without any, all may that are not NamedOnly.
+	CAs []string
+
+	// Methods prove some of the domains in other ways than Publisher does.
+	Methods []Method
+
+	// CommonName is the subject to ask for. NeedsCommonName asks for one of the domains, and accepts any
+	// that the CA chooses. Without either, the subject is left to the CA.
+	CommonName      string
+	NeedsCommonName bool
+
+	// Manual means that only Renew replaces it. Tend fails while it is due.
+	Manual bool
+
+	// BeforeValidation and AfterValidation, if set, enclose the validation and the switch of each new certificate,
+	// for one certificate at a time. The second also runs after a failure, and at the next call after a crash.
+	BeforeValidation, AfterValidation func(context.Context) error
+
+	// IsRevoked, if set, is asked about a generation before its key is reused. If it cannot tell, it returns an error.
+	// The generation's Chain lacks whatever is damaged on disk.
+	IsRevoked func(context.Context, *state.Generation) (bool, error)
 }
 
 // The faults of a CA that BeforeSwitch can find.
@@ -44,69 +69,82 @@ var (
 	ErrUnstapled = errors.New("it must be stapled, so it waits for its first OCSP response")
 )
 
-// The types of challenge.
-const (
-	DNS01        = "dns-01"
-	DNSAccount01 = "dns-account-01"
-	HTTP01       = "http-01"
-	TLSALPN01    = "tls-alpn-01"
-)
+// RFC 5280 allows a common name no more characters than this.
+const maxCommonName = 64
 
-// Publisher puts tokens where the CA looks for them. Both calls must be safe to repeat.
-type Publisher interface {
-	// Publish returns once the CA would find every token.
-	Publish(context.Context, []state.Token) error
-	// Delete removes tokens. One that is gone already is no error.
-	Delete(context.Context, []state.Token) error
-	// Advise says what a person should check after the CA did not find a token, or nothing.
-	Advise(state.Token) string
-}
-
-// A CrampedPublisher has room for only a few tokens, so authorizations take turns.
-type CrampedPublisher interface {
-	Publisher
-	// Room is how many tokens can be out at a time; 0 means any number.
-	Room() int
-}
-
-// normalized checks r and returns it with its defaults, and with its domains in canonical form, each once.
+// normalized checks r and returns it with its defaults. Its domains are then in canonical form,
+// each once, and each in exactly one of its Methods.
 func (r Request) normalized() (Request, error) {
-	if r.KeyType == "" {
-		r.KeyType = ECDSAP256
-	}
+	r.KeyType = cmp.Or(r.KeyType, ECDSAP256)
 	if err := r.KeyType.Check(); err != nil {
 		return r, fmt.Errorf("key type %q: %w", r.KeyType, err)
-	}
-	if r.Challenges == nil {
-		r.Challenges = []string{DNS01}
 	}
 	if len(r.Domains) == 0 || len(r.Domains) > MaxDomains {
 		return r, fmt.Errorf("expected 1 to %d domains, got %d", MaxDomains, len(r.Domains))
 	}
-	if r.Publisher == nil {
-		return r, errors.New("the request has no publisher")
-	}
-	var domains []string
-	for _, d := range r.Domains {
-		name, err := dnsname.Certifiable(d)
-		if err != nil {
-			return r, fmt.Errorf("%q is not a domain name: %w", d, err)
-		}
-		if !slices.Contains(domains, name) {
-			domains = append(domains, name)
-		}
+	domains, err := canonicalDomains(r.Domains)
+	if err != nil {
+		return r, err
 	}
 	r.Domains = domains
-	return r, nil
+	r.Methods, err = r.assignMethods()
+	if err == nil && r.NeedsCommonName && r.commonName() == "" {
+		err = fmt.Errorf("a common name is needed, and none of the domains can be one: expected a name of at most %d characters", maxCommonName)
+	}
+	return r, err
+}
+
+func canonicalDomains(domains []string) (canonical []string, err error) {
+	for _, d := range domains {
+		name, err := dnsname.Identifier(d)
+		if err != nil {
+			return nil, fmt.Errorf("%q is not a domain name: %w", d, err)
+		}
+		if !slices.Contains(canonical, name) {
+			canonical = append(canonical, name)
+		}
+	}
+	return canonical, nil
+}
+
+func (r Request) hasHooks() bool { return r.BeforeValidation != nil || r.AfterValidation != nil }
+
+// commonName is the one to put in the CSR, or empty.
+func (r Request) commonName() string {
+	if r.CommonName == "" && r.NeedsCommonName {
+		return r.firstShortDomain()
+	}
+	return r.CommonName
+}
+
+// firstShortDomain is the first domain that can be a common name, or empty. Public CAs refuse an IP address there.
+func (r Request) firstShortDomain() string {
+	for _, name := range r.Domains {
+		if len(name) <= maxCommonName && !dnsname.IsAddress(name) {
+			return name
+		}
+	}
+	return ""
+}
+
+func (r Request) acceptsCommonName(got string) bool {
+	if r.CommonName != "" {
+		return strings.EqualFold(got, r.CommonName)
+	}
+	return got != "" || !r.NeedsCommonName
 }
 
 func (r Request) sortedDomains() []string { return slices.Sorted(slices.Values(r.Domains)) }
 
 func (r Request) domainsDigest() string { return digest(r.sortedDomains()...) }
 
-// digest changes when an order for r would be a different order.
+// digest changes when an order for r would be a different order. It is stored, so its parts must keep their places.
 func (r Request) digest() string {
-	return digest(append(r.sortedDomains(), string(r.KeyType), r.Profile, strconv.FormatBool(r.MustStaple))...)
+	parts := append(r.sortedDomains(), string(r.KeyType), r.Profile, strconv.FormatBool(r.MustStaple))
+	if name := r.commonName(); name != "" {
+		parts = append(parts, name)
+	}
+	return digest(parts...)
 }
 
 func digest(parts ...string) string {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/acme/internal/ca"
-	"github.com/certloop/certloop/state"
 )
 
 // RotateAccountKeys gives each account a new key, and returns how many there were. No other call may run meanwhile.
@@ -31,7 +30,7 @@ func (i *Issuer) rotate(ctx context.Context, a *authority) (bool, error) {
 	if old == nil {
 		return false, err
 	}
-	client, err := i.connect(ctx, a)
+	client, err := a.connect(ctx, i.log)
 	if err != nil {
 		return false, err
 	}
@@ -41,7 +40,8 @@ func (i *Issuer) rotate(ctx context.Context, a *authority) (bool, error) {
 	}
 	account, err := client.LookUp(ctx, next)
 	if unknownToCA(err) {
-		if account, err = client.LookUp(ctx, old); err == nil {
+		account, err = client.LookUp(ctx, old)
+		if err == nil {
 			err = client.ChangeKey(ctx, ca.Signer{Key: old, URL: account.URL}, next)
 		}
 	}
@@ -60,7 +60,8 @@ func (a *authority) nextKey() (crypto.Signer, error) {
 	if key != nil || err != nil {
 		return key, err
 	}
-	if key, err = ECDSAP256.generate(); err != nil {
+	key, err = ECDSAP256.generate()
+	if err != nil {
 		return nil, err
 	}
 	return key, a.account.SaveNextKey(key)
@@ -79,8 +80,4 @@ func (a *authority) finishKeyChange(ctx context.Context, client *ca.Client, now 
 		return err
 	}
 	return a.account.Promote(now)
-}
-
-func (a *authority) saveAccount(account ca.Account) error {
-	return a.account.Save(&state.Registration{Directory: a.Directory, URL: account.URL, Orders: account.Orders, Email: account.Email})
 }

@@ -1,13 +1,8 @@
 package acme
 
 import (
-	"context"
 	"crypto"
-	"errors"
-	"fmt"
 	"log/slog"
-	"sync"
-	"time"
 
 	"github.com/certloop/certloop/acme/internal/ca"
 	"github.com/certloop/certloop/state"
@@ -38,9 +33,6 @@ const (
 	stepStop step = -1
 )
 
-// A run that takes longer than this is backed off from, and then resumed.
-const runTimeout = 20 * time.Minute
-
 // outcome is what a step did, and which comes next.
 type outcome struct {
 	next  step
@@ -52,129 +44,47 @@ func then(next step, did string, attrs ...slog.Attr) (outcome, error) {
 	return outcome{next, did, attrs}, nil
 }
 
-// run is one pass through the steps with one CA.
-type run struct {
-	*job
-	ca      *authority
-	attempt *state.Attempt
-	client  *ca.Client
-	step    step
-
-	signer    ca.Signer
-	orderList string
-	order     *ca.Order
-	pending   []*proof
-	key       crypto.Signer
-
-	holdsAccount    bool // the CA's account lock
-	newAccount      bool // which can have no orders yet
-	replacedAccount bool
-	resumed         bool // the order is from before this run
-	replacedOrder   bool
-	morePending     bool // than those in pending
-	installed       bool
+// session is a conversation with one CA.
+type session struct {
+	ca     *authority
+	client *ca.Client // from step 0 on
+	signer ca.Signer  // the account, from step 5 on
 }
 
-func (j *job) newRun(a *authority) *run {
-	r := &run{job: j, ca: a, attempt: j.attempt(a)}
-	if j.progress.CAs == nil {
-		j.progress.CAs = map[string]*state.Attempt{}
-	}
-	j.progress.CAs[a.Directory] = r.attempt
-	return r
+// currentOrder is the order that steps 5 to 14 work on.
+type currentOrder struct {
+	stored *state.Attempt // this CA's part of the progress
+	remote *ca.Order      // as the CA last showed it
+	key    crypto.Signer  // for the certificate; nil until there is one
+
+	resumed  bool // it was placed before this run
+	replaced bool // this run has given up another order already
 }
 
-func (r *run) do(ctx context.Context) error {
-	select {
-	case r.ca.runs <- struct{}{}:
-		// One that is stuck goes on without its turn, so that it holds up no other.
-		giveWay := sync.OnceFunc(func() { <-r.ca.runs })
-		defer giveWay()
-		defer time.AfterFunc(longestTurn, giveWay).Stop()
-	case <-ctx.Done():
-		return context.Cause(ctx)
+// resumeAt says at which step an order goes on. A finalized one is of use only with its key on file.
+func (o *currentOrder) resumeAt(remote *ca.Order) (next step, usable bool) {
+	switch remote.Status {
+	case ca.Pending:
+		return stepFetchAuthorization, true
+	case ca.Ready:
+		return stepGenerateKey, true
+	case ca.Processing:
+		return stepPollOrder, o.key != nil
+	case ca.Valid:
+		return stepInstall, o.key != nil
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, runTimeout, fmt.Errorf("the CA has not finished after %s", runTimeout))
-	defer cancel()
-	defer r.releaseAccount()
-	steps := [...]struct {
-		name string
-		take func(context.Context) (outcome, error)
-	}{
-		stepWait:               {"reach the CA", r.begin},
-		stepLoadAccount:        {"load the account", r.loadAccount},
-		stepLoadAccountKey:     {"load the account key", r.loadAccountKey},
-		stepGenerateAccountKey: {"generate the account key", r.generateAccountKey},
-		stepRegister:           {"create the account", r.register},
-		stepFindOrder:          {"find an unfinished order", r.findOrder},
-		stepCreateOrder:        {"create an order", r.createOrder},
-		stepFetchAuthorization: {"fetch the authorizations", r.fetchAuthorizations},
-		stepPublishTokens:      {"publish the tokens", r.publishTokens},
-		stepAnswerChallenges:   {"answer the challenges", r.answerChallenges},
-		stepPollAuthorizations: {"poll the authorizations", r.pollAuthorizations},
-		stepGenerateKey:        {"generate the certificate key", r.generateKey},
-		stepFinalize:           {"finalize the order", r.finalize},
-		stepPollOrder:          {"poll the order", r.pollOrder},
-		stepInstall:            {"install the certificate", r.install},
-		stepDeleteTokens:       {"delete the tokens", r.deleteTokens},
-		stepDone:               {"go back to waiting", r.finish},
-	}
-	for r.step != stepStop {
-		if ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		start := time.Now()
-		out, err := steps[r.step].take(ctx)
-		if err != nil && r.forced && r.resumed && ctx.Err() == nil && r.outOfPatience(err, forcedPatience) {
-			out, err = r.replaceOrder("the unfinished order keeps failing", slog.String("error", err.Error()))
-		}
-		if err != nil {
-			return fmt.Errorf("step %d, %s: %w", r.step, steps[r.step].name, err)
-		}
-		attrs := append([]slog.Attr{slog.Int("step", int(r.step))}, out.attrs...)
-		r.log.LogAttrs(ctx, slog.LevelInfo, out.did, append(attrs, slog.Duration("took", time.Since(start).Round(10*time.Microsecond)))...)
-		r.step = out.next
-	}
-	return nil
+	return stepCreateOrder, false
 }
 
-// begin is the end of step 0. It asks again whether the certificate is due, now by the CA's clock.
-func (r *run) begin(ctx context.Context) (_ outcome, err error) {
-	if r.client, err = r.connect(ctx, r.ca); err != nil {
-		return outcome{}, err
-	}
-	if !r.due() {
-		return then(stepStop, "the certificate is not due by the CA's clock")
-	}
-	return then(stepLoadAccount, "the certificate is due", slog.String("reason", r.plan().Reason))
+// replace gives up the order, and goes on to a new one.
+func (o *currentOrder) replace(why string, attrs ...slog.Attr) (outcome, error) {
+	o.stored.Order, o.remote = nil, nil
+	o.resumed, o.replaced = false, true
+	return then(stepCreateOrder, why, attrs...)
 }
 
-// finish is step 16.
-func (r *run) finish(context.Context) (outcome, error) {
-	return then(stepStop, "going back to waiting")
-}
-
-// recordFailure stores the back-off that follows from err.
-func (r *run) recordFailure(err error) error {
-	if r.installed {
-		return nil
-	}
-	patience := unsentPatience
-	if o := r.attempt.Order; o != nil && o.Sent {
-		patience = orderPatience
-	}
-	if r.outOfPatience(err, scaled(patience, r.live, 3)) {
-		r.log.Warn("giving up on an order that keeps failing", "order", r.attempt.Order.URL)
-		r.attempt.Order = nil
-	}
-	r.attempt.Failure = nextFailure(r.attempt.Failure, err, r.settings(r.ca), r.live, r.Now())
-	r.attempt.Failure.Domains = r.req.domainsDigest()
-	return r.save()
-}
-
-// outOfPatience reports whether err may be the order's fault, and the order is older than patience.
-func (r *run) outOfPatience(err error, patience time.Duration) bool {
-	_, local := errors.AsType[elsewhere](err)
-	p, o := caProblem(err), r.attempt.Order
-	return o != nil && r.step >= stepFindOrder && !local && (p == nil || p.RetryAfter == 0) && r.Now().Sub(o.Placed).Abs() > patience
+// abandon gives up the order after the CA's final no, and ends the run.
+func (o *currentOrder) abandon(err error) (outcome, error) {
+	o.stored.Order = nil
+	return outcome{}, refusal{err}
 }

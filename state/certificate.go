@@ -46,6 +46,21 @@ type Progress struct {
 	CAs    map[string]*Attempt `json:"cas,omitempty"`    // by directory URL
 	Tokens []Token             `json:"tokens,omitempty"` // published, or about to be, and not yet deleted
 	Advice *Advice             `json:"advice,omitempty"`
+
+	HookOwed  bool   `json:"hook_owed,omitempty"`  // the hook after validation has yet to succeed
+	HookError string `json:"hook_error,omitempty"` // why it last failed
+
+	Sightings map[string]Sighting `json:"sightings,omitempty"` // by type of challenge and domain
+	Unrevoked []Unrevoked         `json:"unrevoked,omitempty"`
+}
+
+// Unrevoked is a certificate with a compromised key that the CA has yet to revoke.
+type Unrevoked struct {
+	Serial      string    `json:"serial"`
+	Certificate []byte    `json:"certificate"` // in DER, since its generation may be deleted meanwhile
+	Directory   string    `json:"directory"`
+	Tried       time.Time `json:"tried"`
+	Error       string    `json:"error"`
 }
 
 func (p *Progress) complete() bool {
@@ -94,6 +109,7 @@ type Token struct {
 	Name             string `json:"name,omitempty"` // of the TXT record, for the DNS types
 	Value            string `json:"value"`          // the key authorization's digest, which is that record's value
 	KeyAuthorization string `json:"key_authorization"`
+	Probe            bool   `json:"probe,omitempty"` // it is a rehearsal's, and no CA will look for it
 }
 
 // Advice is the CA's renewal information (RFC 9773) for the live certificate.
@@ -138,6 +154,22 @@ type Deployment struct {
 	Targets      map[string]Delivery `json:"targets,omitempty"`  // servers, by name
 	Notified     map[string]string   `json:"notified,omitempty"` // what each kind of event was last sent about
 	FailingSince time.Time           `json:"failing_since,omitzero"`
+
+	Looks   map[string]ServerLook `json:"looks,omitempty"`   // at what servers present, by name
+	Outputs map[string]string     `json:"outputs,omitempty"` // the SHA-256 of each file as it was last written, by path
+
+	// Since when, and why, neither OCSP nor the CRL has said whether the certificate is revoked.
+	UncheckedSince time.Time `json:"unchecked_since,omitzero"`
+	UncheckedWhy   string    `json:"unchecked_why,omitempty"`
+}
+
+// ServerLook is the latest look at what a server presents.
+type ServerLook struct {
+	At         time.Time `json:"at"`
+	Address    string    `json:"address"`
+	Serial     string    `json:"serial"`                // of the certificate that was looked for
+	Error      string    `json:"error,omitempty"`       // empty if the server presented it
+	EverServed bool      `json:"ever_served,omitempty"` // it has presented this or an earlier generation
 }
 
 // Delivery is what one server has loaded.

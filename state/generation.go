@@ -37,9 +37,11 @@ type Origin struct {
 	Profile    string    `json:"profile,omitempty"`
 	Ordered    time.Time `json:"ordered"`
 	MustStaple bool      `json:"must_staple,omitempty"`   // as asked for
-	Revoked    string    `json:"after_revoked,omitempty"` // the serial of its forerunner, if that was revoked
-	Early      int       `json:"early,omitempty"`         // how many forerunners in a row the CA had replaced while still young
-	Stuck      time.Time `json:"stuck_since,omitzero"`    // if forerunners expire when it does: when the first of them began
+	Revoked    string    `json:"after_revoked,omitempty"` // the serial of its predecessor, if that was revoked
+	Early      int       `json:"early,omitempty"`         // how many predecessors in a row the CA had replaced while still young
+	Stuck      time.Time `json:"stuck_since,omitzero"`    // if predecessors expire when it does: when the first of them began
+	Names      string    `json:"names,omitempty"`         // as asked for, with spaces between them, if the CA has added others
+	CommonName string    `json:"common_name,omitempty"`   // as asked for
 }
 
 func (o *Origin) complete() bool { return o.Directory != "" && o.Order != "" }
@@ -52,7 +54,7 @@ func (g *Generation) Expires() time.Time {
 	return wait.Earlier(g.Chain[0].NotAfter, g.Chain[1].NotAfter)
 }
 
-// Span is the length of its validity, which includes that of forerunners with the same end.
+// Span is the length of its validity, which includes that of predecessors with the same end.
 func (g *Generation) Span() time.Duration {
 	return g.Leaf().NotAfter.Sub(cmp.Or(g.Origin.Stuck, g.Leaf().NotBefore))
 }

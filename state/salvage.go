@@ -1,13 +1,12 @@
 package state
 
 import (
-	"cmp"
 	"crypto"
+	"crypto/x509"
 	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/certloop/certloop/internal/pki"
 )
@@ -39,13 +38,37 @@ func (c *Certificate) salvage(n int) *Generation {
 }
 
 // LastKey returns the latest generation's key, whatever else is damaged, unless a generation with it is revoked.
-func (c *Certificate) LastKey() (key crypto.Signer) {
+func (c *Certificate) LastKey() crypto.Signer {
+	if g := c.Last(); g != nil && !g.Revoked {
+		return g.Key
+	}
+	return nil
+}
+
+// Last returns the latest generation if its key can be read, whatever else is damaged. It is Revoked if any
+// generation with that key is. Its Chain has the leaf and then the issuer, as far as those can be found.
+func (c *Certificate) Last() *Generation {
 	numbers, _ := c.generations()
-	for _, n := range slices.Backward(numbers) {
+	if len(numbers) == 0 {
+		return nil
+	}
+	last := c.salvage(numbers[len(numbers)-1])
+	if last.Key == nil {
+		return nil
+	}
+	var issuers []*x509.Certificate
+	for _, n := range numbers {
 		g := c.salvage(n)
-		if key = cmp.Or(key, g.Key); key == nil || g.Revoked && g.Key != nil && pki.SameKey(key.Public(), g.Key.Public()) {
-			return nil
+		last.Revoked = last.Revoked || g.Revoked && g.Key != nil && pki.SameKey(last.Key.Public(), g.Key.Public())
+		for _, name := range []string{"chain.pem", "fullchain.pem"} {
+			certs, _ := pki.Load(filepath.Join(g.Dir, name), pki.ParseCertificates)
+			issuers = append(issuers, certs...)
 		}
 	}
-	return key
+	if last.Chain != nil {
+		if issuer := pki.FindIssuer(last.Leaf(), issuers); issuer != nil {
+			last.Chain = append(last.Chain, issuer)
+		}
+	}
+	return last
 }

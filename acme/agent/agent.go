@@ -2,6 +2,8 @@
 // Each certificate has a loop of its own, so one that fails never delays another.
 //
 // A Go server embeds it with New, Run and TLSConfig. The certloop command is little more than that.
+//
+// To read the code, start at keeper.go, which is one certificate's loop.
 package agent
 
 import (
@@ -13,8 +15,11 @@ import (
 	"log/slog"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/internal/wait"
@@ -42,6 +47,8 @@ type Agent struct {
 
 	staplesChanged chan struct{}
 	bundleTurns    map[string]bundleTurn // by path
+	rehearsalTurns *semaphore.Weighted
+	running        atomic.Bool // Run is
 }
 
 // New locks the state directory, creating it if need be, and loads what is there. It makes no request.
@@ -52,7 +59,13 @@ func open(o Options, readOnly bool) (_ *Agent, err error) {
 	if err := o.check(); err != nil {
 		return nil, err
 	}
-	a := &Agent{o: o, log: cmp.Or(o.Logger, slog.New(slog.DiscardHandler)), readOnly: readOnly, staplesChanged: make(chan struct{}, 1)}
+	a := &Agent{
+		o:              o,
+		log:            cmp.Or(o.Logger, slog.New(slog.DiscardHandler)),
+		readOnly:       readOnly,
+		staplesChanged: make(chan struct{}, 1),
+		rehearsalTurns: semaphore.NewWeighted(maxUnattendedRehearsals),
+	}
 	if err := a.openState(); err != nil {
 		return nil, err
 	}
@@ -61,11 +74,15 @@ func open(o Options, readOnly bool) (_ *Agent, err error) {
 			_ = a.dir.Close()
 		}
 	}()
-	if a.issuer, err = acme.New(acme.Options{State: a.dir, CAs: o.CAs, Logger: a.log, Transport: o.CATransport, Now: o.Now}); err != nil {
+	probes := o.Rehearsals.Probes
+	probes.AtIssuance = o.Rehearsals.Unattended
+	a.issuer, err = acme.New(acme.Options{State: a.dir, CAs: o.CAs, Logger: a.log, Transport: o.CATransport, Now: o.Now, Probes: probes})
+	if err != nil {
 		return nil, err
 	}
 	if o.TokenService.URL != "" {
-		if a.tokens, err = newTokenService(o.TokenService, a.dir, a.log); err != nil {
+		a.tokens, err = newTokenService(o.TokenService, a.dir, a.log)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -76,7 +93,7 @@ func open(o Options, readOnly bool) (_ *Agent, err error) {
 		if err != nil {
 			return nil, err
 		}
-		k.followLive()
+		k.watcher.follow()
 		a.keepers = append(a.keepers, k)
 	}
 	return a, nil
@@ -124,8 +141,13 @@ func (a *Agent) now() time.Time { return a.issuer.Now() }
 // Close releases the state directory. Other calls must have returned.
 func (a *Agent) Close() error {
 	for _, c := range a.o.Certificates {
-		if closer, ok := c.Publisher.(io.Closer); ok && !a.readOnly {
-			_ = closer.Close()
+		if a.readOnly {
+			break // the publishers may be a running agent's too
+		}
+		for _, m := range c.AllMethods() {
+			if closer, ok := m.Publisher.(io.Closer); ok {
+				_ = closer.Close()
+			}
 		}
 	}
 	if a.tokens != nil {
@@ -143,6 +165,8 @@ func (a *Agent) Staples() *staple.Cache { return a.staples }
 
 // Run keeps everything until ctx ends. Failures are logged and retried.
 func (a *Agent) Run(ctx context.Context) {
+	a.running.Store(true)
+	defer a.running.Store(false)
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	wg.Go(func() { a.staples.Run(ctx) })
@@ -175,7 +199,7 @@ func (a *Agent) RunOnce(ctx context.Context) error {
 	}
 	for _, b := range a.o.Bundles {
 		tasks = append(tasks, func(ctx context.Context) error {
-			_, err := a.tendBundle(ctx, b, start, new(notifier))
+			_, err := a.tendBundle(ctx, b, start, a.newNotifier())
 			return err
 		})
 	}

@@ -36,9 +36,9 @@ func (a *Agent) prepareBundles() {
 
 func (a *Agent) keepBundle(ctx context.Context, b Bundle) {
 	var failed retry
-	var n notifier
+	n := a.newNotifier()
 	for logged := ""; ; {
-		look, err := a.tendBundle(ctx, b, time.Time{}, &n)
+		look, err := a.tendBundle(ctx, b, time.Time{}, n)
 		if ctx.Err() != nil {
 			return
 		}
@@ -58,7 +58,7 @@ func (a *Agent) keepBundle(ctx context.Context, b Bundle) {
 
 func (a *Agent) refreshBundle(ctx context.Context, b Bundle, since time.Time) error {
 	defer wait.Poke(a.bundleTurns[b.Path].wake)
-	look, err := a.tendBundle(ctx, b, since, new(notifier))
+	look, err := a.tendBundle(ctx, b, since, a.newNotifier())
 	if err == nil && look.FetchError() != nil {
 		return fmt.Errorf("CRL bundle %s keeps an earlier list: %w", b.Path, look.FetchError())
 	}
@@ -86,7 +86,7 @@ func (a *Agent) tendBundle(ctx context.Context, b Bundle, since time.Time, n *no
 	if look.RunningOut {
 		events = []Event{{Kind: EventExpiring, Name: b.Path, NotAfter: look.Expires, Message: b.Path + ": " + text.Line(look.Error), key: today(now)}}
 	}
-	n.send(ctx, a, ledger{
+	n.send(ctx, ledger{
 		func() (state.Deployment, error) { return a.dir.Bundle(b.Path) },
 		func(d state.Deployment) error { return a.dir.SaveBundle(b.Path, d) },
 	}, events, subject, err, cmp.Or(a.o.FailingAfter, defaultFailingAfter))

@@ -10,49 +10,63 @@ import (
 
 var errNoService = errors.New("no token service is configured")
 
-func (a *Agent) keeper(name string) *keeper {
+// configured returns the keeper of a certificate.
+func (a *Agent) configured(name string) (*keeper, error) {
 	for _, k := range a.keepers {
-		if k.Name == name {
-			return k
+		if k.config.Name == name {
+			return k, nil
 		}
 	}
-	return nil
+	return nil, fmt.Errorf("no certificate is named %q", name)
+}
+
+// withKeeper runs do once no other work on the certificate is under way. The certificate's loop then looks afresh.
+func (a *Agent) withKeeper(ctx context.Context, name string, do func(context.Context, *keeper) error) error {
+	k, err := a.configured(name)
+	if err != nil {
+		return err
+	}
+	defer k.poke()
+	return k.exclusively(ctx, func(ctx context.Context) error { return do(ctx, k) })
 }
 
 // Renew replaces a certificate now, and deploys it. It overrides the agent's own back-off, but not the CA's.
 func (a *Agent) Renew(ctx context.Context, name string) error {
-	k := a.keeper(name)
-	if k == nil {
-		return fmt.Errorf("no certificate is named %q", name)
-	}
-	defer k.poke()
-	return k.exclusively(ctx, k.renew)
+	return a.withKeeper(ctx, name, func(ctx context.Context, k *keeper) error { return k.renew(ctx) })
 }
 
 // Revoke revokes the generation of a certificate that has this serial, as Status shows it. Naming the serial keeps
 // a renewal that is under way from changing which one is meant. If it is live and the certificate is still
 // configured, it is replaced under a new key. The reason is one of unspecified, keyCompromise, affiliationChanged,
-// superseded and cessationOfOperation.
+// superseded and cessationOfOperation. After keyCompromise, the key is replaced even if the CA fails to revoke.
 func (a *Agent) Revoke(ctx context.Context, name, serial, reason string) error {
 	code, err := pki.HolderReason(reason)
 	if err != nil {
 		return err
 	}
-	k := a.keeper(name)
-	if k == nil {
+	if _, err := a.configured(name); err != nil {
 		return about(name, a.issuer.Revoke(ctx, name, serial, code))
 	}
-	defer k.poke()
-	return k.exclusively(ctx, func(ctx context.Context) error {
-		err := a.issuer.Revoke(ctx, name, serial, code)
-		if k.followLive(); k.live == nil && err != nil || k.live != nil && !k.live.Revoked {
-			return err
-		}
-		if failed := k.renew(ctx); failed != nil {
-			return errors.Join(err, fmt.Errorf("revoked, but its replacement is not in place: %w", failed))
-		}
-		return err
-	})
+	return a.withKeeper(ctx, name, func(ctx context.Context, k *keeper) error { return k.revoke(ctx, serial, code) })
+}
+
+func (k *keeper) revoke(ctx context.Context, serial string, reason int) error {
+	notRevoked := k.issuer.Revoke(ctx, k.config.Name, serial, reason)
+	k.watcher.follow()
+	// A damaged certificate cannot show whether it is the one that was revoked, so it is replaced too.
+	damaged := k.watcher.live == nil && (notRevoked == nil || reason == pki.KeyCompromise)
+	if !k.watcher.isRevoked() && !damaged {
+		return notRevoked
+	}
+	switch notReplaced := k.renew(ctx); {
+	case notReplaced != nil && notRevoked != nil:
+		return errors.Join(notRevoked, fmt.Errorf("its replacement is not in place either: %w", notReplaced))
+	case notReplaced != nil:
+		return fmt.Errorf("revoked, but its replacement is not in place: %w", notReplaced)
+	case notRevoked != nil:
+		return fmt.Errorf("replaced under a new key, but the old certificate is not revoked yet: %w", notRevoked)
+	}
+	return nil
 }
 
 // Enrol enrols the device at its token service, unless it is enrolled, and returns the installation's name.

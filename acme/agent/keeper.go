@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -8,192 +9,196 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/acme"
-	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state"
 )
 
 const (
 	// The disk is read again this often even when nothing is due, to notice damage.
-	recheck = time.Hour
-
-	// For failures that have no stored back-off.
-	firstRetry = 2 * time.Second
-	lastRetry  = 10 * time.Minute
+	maxRecheckInterval = time.Hour
+	// The loop rests this long whatever the schedule says, so that no mistake in the schedule can hammer a CA.
+	minRest = 200 * time.Millisecond
 )
 
-// keeper looks after one certificate.
+// keeper looks after one certificate. Each of its parts has one job, and the keeper calls them in turn.
 type keeper struct {
-	Certificate
-	agent  *Agent
-	log    *slog.Logger
+	config Certificate
 	files  *state.Certificate
+	issuer *acme.Issuer
+	tokens *tokenService // nil without a token service
+	log    *slog.Logger
+	now    func() time.Time
 	wake   chan struct{}
-	served atomic.Pointer[watched]
 
-	busy     wait.Mutex        // guards what follows
-	live     *state.Generation // nil if there is none, or it is damaged
-	watched  *watched          // the live generation
-	staged   *watched          // one that is about to go live
-	revoked  string            // the serial of a generation that is known to be revoked
-	retries  map[string]*retry // of the targets, by name
-	notifier notifier
-}
+	lookSoon atomic.Bool // Observe has seen a server change, so the next round looks at the servers
 
-// retry is a back-off that lives in memory.
-type retry struct {
-	failures int
-	at       time.Time
-	err      error
-}
+	busy      wait.Mutex // held while any of the parts below is at work
+	watcher   *watcher
+	deployer  *deployer
+	rehearser *rehearser
+	notifier  *notifier
 
-func (r *retry) note(err error, now time.Time) {
-	if err == nil {
-		*r = retry{}
-		return
-	}
-	r.failures++
-	r.at, r.err = now.Add(wait.Backoff(r.failures, firstRetry, lastRetry)), err
-}
-
-// waiting does not hold anything up for longer than it meant to, even if the clock has been set back.
-func (r *retry) waiting(now time.Time) bool { return r.at.After(now) && r.at.Sub(now) < 2*lastRetry }
-
-// before returns the time of the retry, if there is to be one and that is earlier than t.
-func (r *retry) before(t time.Time) time.Time {
-	if r.failures > 0 {
-		return wait.Earlier(t, r.at)
-	}
-	return t
+	failingAfter time.Duration
+	issuedHere   string // the serial of the latest certificate that this process has got
 }
 
 func (a *Agent) newKeeper(c Certificate) (*keeper, error) {
 	files, err := a.dir.Certificate(c.Name)
-	return &keeper{
-		Certificate: c, agent: a, log: a.log.With("certificate", c.Name), files: files,
-		wake: make(chan struct{}, 1), busy: wait.NewMutex(), retries: map[string]*retry{},
-	}, err
+	if err != nil {
+		return nil, err
+	}
+	k := &keeper{
+		config:       c,
+		files:        files,
+		issuer:       a.issuer,
+		tokens:       a.tokens,
+		log:          a.log.With("certificate", c.Name),
+		now:          a.now,
+		wake:         make(chan struct{}, 1),
+		busy:         wait.NewMutex(),
+		notifier:     a.newNotifier(),
+		failingAfter: cmp.Or(a.o.FailingAfter, defaultFailingAfter),
+	}
+	k.watcher = &watcher{name: c.Name, files: files, staples: a.staples, crls: a.crls, cas: a.o.CAs, log: k.log, now: a.now, readOnly: a.readOnly, onChange: k.poke}
+	k.deployer = &deployer{name: c.Name, targets: c.Deploy, files: files, log: k.log, now: a.now}
+	k.rehearser = &rehearser{options: a.o.Rehearsals, revision: c.revision(), files: files, log: k.log, now: a.now, running: &a.running, turns: a.rehearsalTurns}
+	return k, nil
 }
 
 func (k *keeper) poke() { wait.Poke(k.wake) }
 
+// exclusively runs do once no other work on the certificate is under way.
 func (k *keeper) exclusively(ctx context.Context, do func(context.Context) error) error {
 	if err := k.busy.Lock(ctx); err != nil {
-		return about(k.Name, err)
+		return about(k.config.Name, err)
 	}
 	defer k.busy.Unlock()
-	return about(k.Name, do(ctx))
+	return about(k.config.Name, do(ctx))
 }
 
+// run is the daemon's loop.
 func (k *keeper) run(ctx context.Context) {
-	now := k.agent.now
-	var unstored retry
-	for logged := ""; k.busy.Lock(ctx) == nil; {
-		next, err := k.tend(ctx)
-		if err == nil || next.After(now()) {
-			unstored = retry{}
-		} else {
-			unstored.note(err, now())
-			next = unstored.at
-		}
-		// While it backs off, other things wake the loop too, and that is no news.
-		if at := next.Round(time.Second); err != nil && ctx.Err() == nil && at.String() != logged {
-			logged = at.String()
-			k.log.Error("failed; will try again", "at", at, "error", err)
-		}
-		k.announce(ctx, errors.Join(err, k.deploy(ctx, false)))
-		for _, r := range k.retries {
-			next = r.before(next)
-		}
-		next = k.notifier.before(wait.Earlier(next, now().Add(k.glanceEvery())))
+	var backoff loopBackoff
+	for ctx.Err() == nil && k.busy.Lock(ctx) == nil {
+		next := k.round(ctx, &backoff)
 		k.busy.Unlock()
-		// The floor holds whatever the schedule says, so that no mistake in it can hammer a CA.
-		wait.Until(ctx, now, wait.Later(next, now().Add(200*time.Millisecond)), k.wake)
-		if ctx.Err() != nil {
-			return
-		}
+		wait.Until(ctx, k.now, wait.Later(next, k.now().Add(minRest)), k.wake)
 	}
 }
 
-func (k *keeper) glanceEvery() time.Duration {
-	if k.live == nil {
-		return recheck
+// round does what is due, and returns when there will be more to do.
+func (k *keeper) round(ctx context.Context, backoff *loopBackoff) time.Time {
+	next, err := k.tend(ctx)
+	next, isNews := backoff.note(err, next, k.now())
+	if isNews && ctx.Err() == nil {
+		k.log.Error("failed; will try again", "at", next.Round(time.Second), "error", err)
 	}
-	return min(recheck, max(k.live.Span()/20, time.Second))
+	deployErr := k.deployer.deployDue(ctx, k.watcher.material())
+	unserved := k.deployer.lookAtServers(ctx, k.watcher.live, k.lookSoon.Swap(false))
+	next = k.rehearseIfDue(ctx, next)
+	k.announce(ctx, errors.Join(err, deployErr, unserved.all()))
+
+	next = k.deployer.before(next)
+	next = k.notifier.before(next)
+	return wait.Earlier(next, k.now().Add(recheckInterval(k.watcher.live)))
 }
 
-func (k *keeper) tend(ctx context.Context) (time.Time, error) {
-	req, err := k.request(ctx)
-	if err != nil {
-		return time.Time{}, err
-	}
-	defer k.followLive()
-	return k.agent.issuer.Tend(ctx, req)
+// loopBackoff stands in for the issuer's back-off after a failure for which none could be stored.
+type loopBackoff struct {
+	unstored retry
+	logged   time.Time // the retry that the log last announced
 }
 
-// once looks for a revocation before it tends, and again if that has changed the certificate or the clock.
-func (k *keeper) once(ctx context.Context, since time.Time) error {
-	var err error
-	for range 2 {
-		before, warning := k.watched, k.agent.issuer.ClockWarning()
-		k.refresh(ctx, since, true)
-		if _, err = k.tend(ctx); k.watched != before {
-			k.refresh(ctx, since, false)
-			k.followLive()
-			if k.live == nil || !k.live.Revoked || err != nil {
-				break
-			}
-		} else if err != nil || k.agent.issuer.ClockWarning() == warning {
-			break
-		}
+// note returns the time of the next round, and whether err is news for the log. While the loop backs off,
+// other things wake it too, and it then meets the same failure with the same time for a retry.
+func (b *loopBackoff) note(err error, next, now time.Time) (_ time.Time, isNews bool) {
+	if err == nil || next.After(now) {
+		b.unstored = retry{}
+	} else {
+		b.unstored.note(err, now)
+		next = b.unstored.at
 	}
-	if err == nil && k.live != nil && k.live.Revoked {
-		err = errors.New("it is revoked, and so were the last few: waiting before asking for another\n  to try now: certloop renew " + k.Name)
+	if at := next.Round(time.Second); err != nil && !at.Equal(b.logged) {
+		b.logged = at
+		return next, true
 	}
-	if err == nil && k.live != nil && pki.MustStaple(k.live.Leaf()) && k.watched.staple() == nil {
-		err = errors.New("it must be stapled, and there is no valid OCSP response")
-	}
-	err = errors.Join(err, k.deploy(ctx, true))
-	k.announce(ctx, err)
-	return err
+	return next, false
 }
 
-func (k *keeper) renew(ctx context.Context) error {
-	req, err := k.request(ctx)
+// recheckInterval is the longest time between two rounds.
+func recheckInterval(live *state.Generation) time.Duration {
+	if live == nil {
+		return maxRecheckInterval
+	}
+	return min(maxRecheckInterval, max(live.Span()/20, time.Second))
+}
+
+// tend replaces the certificate if that is due, and returns when the issuer wants to be called next.
+func (k *keeper) tend(ctx context.Context) (next time.Time, err error) {
+	err = k.withRequest(ctx, func(req acme.Request) error {
+		next, err = k.issuer.Tend(ctx, req)
+		return err
+	})
+	return next, err
+}
+
+// withRequest calls the issuer through do, and follows any change of the live certificate.
+func (k *keeper) withRequest(ctx context.Context, do func(acme.Request) error) error {
+	k.watcher.follow()
+	before := k.watcher.serial()
+	req, err := k.request(ctx, false)
 	if err != nil {
 		return err
 	}
-	err = k.agent.issuer.Renew(ctx, req)
-	if k.followLive(); err != nil {
-		return errors.Join(err, k.deploy(ctx, true))
+	err = do(req)
+	k.watcher.follow()
+	if after := k.watcher.serial(); after != before {
+		k.issuedHere = after
 	}
-	err = k.deploy(ctx, true)
-	k.refresh(ctx, time.Time{}, false)
-	k.announce(ctx, err)
 	return err
 }
 
-// request enrols the device if need be: the certificate's names may depend on it.
-func (k *keeper) request(ctx context.Context) (req acme.Request, err error) {
-	k.followLive()
-	var installation state.Installation
-	if k.NeedsService() {
-		if installation, err = k.agent.tokens.enrol(ctx); err != nil {
-			return req, err
-		}
+// once is the work of RunOnce. Answers from before since are asked for again.
+func (k *keeper) once(ctx context.Context, since time.Time) error {
+	again, err := k.checkAndTend(ctx, since)
+	if again {
+		_, err = k.checkAndTend(ctx, since)
 	}
-	req = k.requestFor(installation)
-	req.Revoked = k.revoked
-	return req, nil
+	if err == nil {
+		err = k.watcher.unusable()
+	}
+	err = errors.Join(err, k.deployer.deployAll(ctx, k.watcher.material()))
+	unserved := k.deployer.lookAtServers(ctx, k.watcher.live, true)
+	k.rehearseIfDue(ctx, time.Time{})
+	k.announce(ctx, errors.Join(err, unserved.all()))
+	return cmp.Or(err, unserved.failures)
 }
 
-func (k *keeper) requestFor(i state.Installation) acme.Request {
-	publisher := k.Publisher
-	if publisher == nil {
-		publisher = &servicePublisher{k.agent.tokens, i.Name}
+// checkAndTend looks for a revocation, and then tends. It asks to be called again if the new certificate is revoked
+// already, or if the CA has corrected the clock, by which the answers about revocation were judged.
+func (k *keeper) checkAndTend(ctx context.Context, since time.Time) (again bool, err error) {
+	serial, clock := k.watcher.serial(), k.issuer.ClockWarning()
+	k.watcher.refreshAll(ctx, since)
+	_, err = k.tend(ctx)
+	if k.watcher.serial() == serial {
+		return err == nil && k.issuer.ClockWarning() != clock, err
 	}
-	return acme.Request{
-		Name: k.Name, Domains: k.domains(i.Name), KeyType: k.KeyType, KeyPolicy: k.KeyPolicy, Profile: k.Profile,
-		PreferredChain: k.PreferredChain, MustStaple: k.MustStaple, Challenges: k.Challenges, Publisher: publisher, BeforeSwitch: k.stapleStaged,
+	k.watcher.refreshCRLs(ctx, since)
+	k.watcher.follow()
+	return err == nil && k.watcher.isRevoked(), err
+}
+
+// renew is the work of Renew.
+func (k *keeper) renew(ctx context.Context) error {
+	before := k.watcher.serial()
+	err := k.withRequest(ctx, func(req acme.Request) error { return k.issuer.Renew(ctx, req) })
+	err = errors.Join(err, k.deployer.deployAll(ctx, k.watcher.material()))
+	if k.watcher.serial() == before {
+		return err
 	}
+	k.watcher.refreshCRLs(ctx, time.Time{})
+	unserved := k.deployer.lookAtServers(ctx, k.watcher.live, true)
+	k.rehearseIfDue(ctx, time.Time{})
+	k.announce(ctx, errors.Join(err, unserved.all()))
+	return err
 }

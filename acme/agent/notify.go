@@ -5,10 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"time"
 
-	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state"
@@ -23,12 +23,13 @@ const (
 // EventKind says what has happened.
 type EventKind string
 
-// The kinds of event. The last two come again each day for as long as they are true.
+// The kinds of event. The last three come again each day for as long as they are true.
 const (
-	EventIssued   EventKind = "issued"
-	EventRevoked  EventKind = "revoked"
-	EventFailing  EventKind = "failing"
-	EventExpiring EventKind = "expiring" // a twelfth of a certificate's life is left, or a third of a bundled CRL's
+	EventIssued    EventKind = "issued"
+	EventRevoked   EventKind = "revoked"
+	EventFailing   EventKind = "failing"
+	EventExpiring  EventKind = "expiring"  // a twelfth of a certificate's life is left, or a third of a bundled CRL's
+	EventRehearsal EventKind = "rehearsal" // a rehearsal has shown that the next renewal would fail
 )
 
 // Event is something that a person may want to know.
@@ -45,7 +46,16 @@ type Event struct {
 }
 
 // notifier sends one subject's events, and backs off after a failure.
-type notifier struct{ retry }
+// It works from the state of things, not from their changes, so that an event survives a crash.
+type notifier struct {
+	notify func(context.Context, Event) error // nil if nobody listens
+	log    *slog.Logger
+	now    func() time.Time
+
+	backoff retry
+}
+
+func (a *Agent) newNotifier() *notifier { return &notifier{notify: a.o.Notify, log: a.log, now: a.now} }
 
 // ledger is where a subject's sent events are kept.
 type ledger struct {
@@ -53,81 +63,88 @@ type ledger struct {
 	save func(state.Deployment) error
 }
 
-// send works from the state of things, not from its changes, so that an event survives a crash.
-// subject is the start of an event about the present failure, if there is one.
-func (n *notifier) send(ctx context.Context, a *Agent, l ledger, events []Event, subject Event, failure error, patience time.Duration) {
-	now := a.now()
-	if a.o.Notify == nil || ctx.Err() != nil {
+// before returns the time of the next try at sending, if that is earlier than t.
+func (n *notifier) before(t time.Time) time.Time { return n.backoff.before(t) }
+
+// send sends those of the events that it has not sent yet. A failure that has lasted for patience
+// becomes an event too, about subject.
+func (n *notifier) send(ctx context.Context, l ledger, events []Event, subject Event, failure error, patience time.Duration) {
+	n.update(ctx, l, func(sent *state.Deployment, damaged bool) []Event {
+		now := n.now()
+		switch {
+		case failure == nil:
+			sent.FailingSince = time.Time{}
+			return events
+		case damaged:
+			sent.FailingSince = now.Add(-patience)
+		default:
+			sent.FailingSince = wait.Earlier(cmp.Or(sent.FailingSince, now), now)
+		}
+		if now.Sub(sent.FailingSince) < patience {
+			return events
+		}
+		subject.Kind, subject.key = EventFailing, dailyKey(sent.FailingSince, now)
+		subject.Message = fmt.Sprintf("%s has been failing since %s: %s", subject.Name, text.Time(sent.FailingSince), text.Line(failure.Error()))
+		return append(events, subject)
+	})
+}
+
+// sendOnly is send without a word on failures.
+func (n *notifier) sendOnly(ctx context.Context, l ledger, events []Event) {
+	n.update(ctx, l, func(*state.Deployment, bool) []Event { return events })
+}
+
+// update loads the ledger, sends the events that decide returns, and saves the ledger if it has changed.
+func (n *notifier) update(ctx context.Context, l ledger, decide func(sent *state.Deployment, damaged bool) []Event) {
+	if n.notify == nil || ctx.Err() != nil {
 		return
 	}
-	// Damage is reported elsewhere, and must not silence the alarm: without the record, an event may come twice.
-	told, damaged := l.load()
-	if damaged != nil {
-		told, l.save = state.Deployment{Notified: map[string]string{}, FailingSince: now.Add(-patience)}, func(state.Deployment) error { return nil }
+	// Damage is reported elsewhere, and must not silence the alarm. Without the ledger, an event may come twice.
+	sent, err := l.load()
+	damaged := err != nil
+	if damaged {
+		sent = state.Deployment{Notified: map[string]string{}}
 	}
-	before, since := maps.Clone(told.Notified), told.FailingSince
-	if failure == nil {
-		told.FailingSince = time.Time{}
-	} else if told.FailingSince = wait.Earlier(cmp.Or(since, now), now); now.Sub(told.FailingSince) >= patience {
-		subject.Kind, subject.key = EventFailing, fmt.Sprint(told.FailingSince.Unix(), "+", int(now.Sub(told.FailingSince)/day))
-		subject.Message = fmt.Sprintf("%s has been failing since %s: %s", subject.Name, text.Time(told.FailingSince), text.Line(failure.Error()))
-		events = append(events, subject)
+	notifiedBefore, failingBefore := maps.Clone(sent.Notified), sent.FailingSince
+
+	events, now := decide(&sent, damaged), n.now()
+	if !n.backoff.waiting(now) {
+		n.backoff.note(n.deliver(ctx, events, sent.Notified), now)
 	}
-	if !n.waiting(now) {
-		n.note(n.deliver(ctx, a, events, told), now)
-	}
-	if maps.Equal(before, told.Notified) && since.Equal(told.FailingSince) {
+	if maps.Equal(notifiedBefore, sent.Notified) && failingBefore.Equal(sent.FailingSince) {
 		return
 	}
-	if err := l.save(told); err != nil || damaged != nil {
-		n.failures, n.at = n.failures+1, now.Add(lastRetry)
+	// What cannot be recorded as sent would be sent again at once.
+	if damaged || l.save(sent) != nil {
+		n.backoff.failures++
+		n.backoff.at = now.Add(lastRetry)
 	}
 }
 
-func (n *notifier) deliver(ctx context.Context, a *Agent, events []Event, told state.Deployment) (errs error) {
+// deliver sends each event whose key is not in notified, and puts it there.
+func (n *notifier) deliver(ctx context.Context, events []Event, notified map[string]string) error {
+	var errs []error
 	for _, e := range events {
-		if told.Notified[string(e.Kind)] == e.key {
+		if notified[string(e.Kind)] == e.key {
 			continue
 		}
-		e.Time = a.now().UTC().Truncate(time.Second)
+		e.Time = wholeSeconds(n.now())
 		ctx, cancel := context.WithTimeout(ctx, notifyTimeout)
-		err := a.o.Notify(ctx, e)
-		if cancel(); err != nil {
-			a.log.Warn("could not send an event; will try again", "event", e.Kind, "about", e.Name, "error", err)
-			errs = errors.Join(errs, err)
+		err := n.notify(ctx, e)
+		cancel()
+		if err != nil {
+			n.log.Warn("could not send an event; will try again", "event", e.Kind, "about", e.Name, "error", err)
+			errs = append(errs, err)
 			continue
 		}
-		told.Notified[string(e.Kind)] = e.key
+		notified[string(e.Kind)] = e.key
 	}
-	return errs
+	return errors.Join(errs...)
 }
 
 func today(now time.Time) string { return now.UTC().Format(time.DateOnly) }
 
-// announce sends the certificate's events. failure is what has gone wrong just now, or nil.
-func (k *keeper) announce(ctx context.Context, failure error) {
-	now, patience := k.agent.now(), cmp.Or(k.agent.o.FailingAfter, defaultFailingAfter)
-	subject := Event{Name: k.Name}
-	var events []Event
-	add := func(kind EventKind, serial, key, format string, when time.Time) {
-		e := subject
-		e.Kind, e.Serial, e.key, e.Message = kind, serial, key, fmt.Sprintf(format, k.Name, serial, text.Time(when))
-		events = append(events, e)
-	}
-	if g := k.live; g != nil {
-		serial := pki.Serial(g.Leaf())
-		subject.Domains, subject.Serial, subject.NotAfter, patience = g.Leaf().DNSNames, serial, g.Expires(), min(patience, k.live.Span()/20)
-		if g.Revoked {
-			add(EventRevoked, serial, serial, "%s: serial %s is revoked, and not replaced as of %s", now)
-		} else if now.Sub(g.Origin.Ordered) < 7*day {
-			if old := g.Origin.Revoked; old != "" {
-				add(EventRevoked, old, old, "%s: serial %s was revoked, and was replaced at %s", g.Origin.Ordered)
-			}
-			add(EventIssued, serial, serial, "%s: new certificate, serial %s, valid until %s", g.Leaf().NotAfter)
-		}
-		if g.Expires().Sub(now) < k.live.Span()/12 {
-			add(EventExpiring, serial, serial+" "+today(now), "%s: serial %s has not been renewed, and is valid only until %s", g.Expires())
-		}
-	}
-	k.notifier.send(ctx, k.agent, ledger{k.files.Deployment, k.files.SaveDeployment}, events, subject, failure, patience)
+// dailyKey changes with each day that something has lasted.
+func dailyKey(since, now time.Time) string {
+	return fmt.Sprint(since.Unix(), "+", int(now.Sub(since)/day))
 }

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -44,13 +45,15 @@ type Options struct {
 	Notify       func(context.Context, Event) error
 	FailingAfter time.Duration // how long a failure lasts before it is an event; 0 means six hours
 
+	Rehearsals Rehearsals
+
 	Logger      *slog.Logger      // nil discards
 	CATransport http.RoundTripper // as acme.Options.Transport
 	Now         func() time.Time  // as acme.Options.Now
 }
 
 type (
-	// Command is a program and its arguments, run without a shell: the fields Args, Dir and Timeout.
+	// Command is a program and its arguments, run without a shell.
 	Command = hook.Command
 	// Target is a server that presents a certificate: a [[certificate.deploy]].
 	Target = deploy.Target
@@ -91,6 +94,21 @@ type Certificate struct {
 	Publisher  acme.Publisher // nil means the token service; one that is an io.Closer is closed with the agent
 
 	Deploy []Target
+
+	CAs        []string      // the names or directory URLs of those that may issue it; nil means all that are not NamedOnly
+	Methods    []acme.Method // for domains that Publisher does not prove; a nil Publisher is the token service here too
+	CommonName string
+	Manual     bool // only Renew replaces it
+
+	// These enclose each validation. Use them to stop and start a server whose port a listener needs.
+	BeforeValidation, AfterValidation Command
+
+	// Undecided are questions for a person. Status fails while there are any.
+	Undecided []string
+
+	// Revision is any text that changes with the settings that the agent cannot compare, such as a Publisher's.
+	// A change makes a rehearsal due.
+	Revision string
 }
 
 func (o Options) check() error {
@@ -122,14 +140,24 @@ func (o Options) check() error {
 
 // NeedsService reports whether the certificate depends on the token service, for its tokens or its names.
 func (c Certificate) NeedsService() bool {
-	return c.Publisher == nil || slices.ContainsFunc(c.Domains, func(d string) bool { return strings.Contains(d, InstallationName) })
+	return slices.ContainsFunc(c.AllMethods(), func(m acme.Method) bool { return m.Publisher == nil }) ||
+		slices.ContainsFunc(c.Domains, func(d string) bool { return strings.Contains(d, InstallationName) })
 }
 
-// domains puts the installation's name in.
-func (c Certificate) domains(installation string) []string {
-	domains := make([]string, len(c.Domains))
-	for n, d := range c.Domains {
-		domains[n] = strings.Replace(d, InstallationName, installation, 1)
+// AllMethods returns Methods and, if those leave any domains, a Method of the certificate's own Publisher for the rest.
+func (c Certificate) AllMethods() []acme.Method {
+	rest := slices.Clone(c.Domains)
+	for _, m := range c.Methods {
+		rest = slices.DeleteFunc(rest, func(d string) bool { return slices.Contains(m.Domains, d) })
 	}
-	return domains
+	if len(rest) == 0 && len(c.Methods) > 0 {
+		return c.Methods
+	}
+	return append(slices.Clone(c.Methods), acme.Method{Domains: rest, Challenges: c.Challenges, Publisher: c.Publisher})
+}
+
+// revision is a digest of what a rehearsal depends on.
+func (c Certificate) revision() string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q %q %q %q", c.Revision, c.Domains, c.Challenges, c.CAs, c.Profile))
+	return fmt.Sprintf("%.12x", sum)
 }

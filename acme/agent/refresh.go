@@ -22,7 +22,7 @@ func (a *Agent) Refresh(ctx context.Context) error {
 		tasks = append(tasks, func() error { return a.refreshBundle(ctx, b, since) })
 	}
 	for _, k := range a.keepers {
-		tasks = append(tasks, func() error { return about(k.Name, k.refreshStrictly(ctx, since)) })
+		tasks = append(tasks, func() error { return about(k.config.Name, k.watcher.refreshStrictly(ctx, since)) })
 	}
 	errs := make([]error, len(tasks))
 	var wg sync.WaitGroup
@@ -43,12 +43,12 @@ func (a *Agent) refreshFollowed(ctx context.Context) error {
 }
 
 // refreshStrictly asks about the live certificate and its issuers. It does not wait for an order that is under way.
-func (k *keeper) refreshStrictly(ctx context.Context, since time.Time) (err error) {
-	w := k.served.Load()
-	if w == nil {
+func (w *watcher) refreshStrictly(ctx context.Context, since time.Time) (err error) {
+	live := w.served.Load()
+	if live == nil {
 		return nil
 	}
-	for _, l := range w.links {
+	for _, l := range live.links {
 		if l.entry != nil {
 			err = errors.Join(err, l.entry.Refresh(ctx))
 		}
@@ -57,13 +57,13 @@ func (k *keeper) refreshStrictly(ctx context.Context, since time.Time) (err erro
 		}
 		q := l.query
 		q.Since = since
-		r := k.agent.crls.Check(ctx, q)
-		k.noteCRL(l, r)
+		r := w.crls.Check(ctx, q)
+		w.noteCRL(l, r)
 		if r.Status == crl.Unavailable || r.FetchError != "" {
 			err = errors.Join(err, fmt.Errorf("the CRL for %q: %s", pki.Subject(q.Cert), cmp.Or(r.Why, r.FetchError)))
 		}
 	}
-	if _, revoked := w.revocation(); revoked || w.links == nil {
+	if _, revoked := live.revocation(); revoked || live.revoked {
 		return errors.New("it is revoked; certloop run replaces it")
 	}
 	return err

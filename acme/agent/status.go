@@ -1,22 +1,17 @@
 package agent
 
 import (
-	"cmp"
 	"context"
-	"crypto"
-	"crypto/sha256"
-	"crypto/x509"
-	"fmt"
-	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/certloop/certloop/acme"
-	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/staple"
-	"github.com/certloop/certloop/staple/crl"
 	"github.com/certloop/certloop/staple/watch"
-	"github.com/certloop/certloop/state"
 )
+
+const maxLooksAtOnce = 64
 
 // SourceAgent is the staple.Status.Source of the agent's own certificates.
 const SourceAgent = "agent"
@@ -55,6 +50,8 @@ type CertificateStatus struct {
 	Serial    string       `json:"serial,omitempty"`
 	KeyType   acme.KeyType `json:"key_type,omitempty"`
 	CA        string       `json:"ca,omitempty"`
+	Issuer    string       `json:"issuer,omitempty"`  // its organisation and common name
+	Staging   bool         `json:"staging,omitempty"` // it is from a CA's test service, which no client trusts
 	NotBefore time.Time    `json:"not_before,omitzero"`
 	NotAfter  time.Time    `json:"not_after,omitzero"` // its issuer's, if that is sooner
 
@@ -71,14 +68,36 @@ type CertificateStatus struct {
 	CRL           string    `json:"crl,omitempty"` // good, revoked, unavailable, or none if the CA has no CRL
 	CRLExpires    time.Time `json:"crl_expires,omitzero"`
 
-	Deploy  string   `json:"deploy,omitempty"`  // done or pending; empty if there is nothing to do
-	Pending []string `json:"pending,omitempty"` // what deploying would do
-	Error   string   `json:"error,omitempty"`
+	// Deploy is "pending" until the files are written and the reloads have run. It is then "written" if a server
+	// is seen not to present the certificate, and else "done". It is empty if there is nothing to do.
+	Deploy  string         `json:"deploy,omitempty"`
+	Pending []string       `json:"pending,omitempty"` // what deploying would do
+	Served  Served         `json:"served"`            // yes only if every server has been seen presenting it
+	Servers []ServerStatus `json:"servers,omitempty"`
+
+	Rehearsal RehearsalStatus `json:"rehearsal"`
+
+	Error    string   `json:"error,omitempty"`
+	Warnings []string `json:"warnings,omitempty"` // for a person to know, without a need to act yet
+}
+
+// ServerStatus is one Target at one moment.
+type ServerStatus struct {
+	Name    string    `json:"name,omitempty"`
+	Address string    `json:"address,omitempty"` // that is looked at
+	Written bool      `json:"written"`           // its files are in place, and its reload has run
+	Served  Served    `json:"served"`
+	Looked  time.Time `json:"looked,omitzero"`
 }
 
 // Inspect reads the status from disk. It takes no lock, writes nothing and makes no request,
 // so it works whether or not an agent is running.
-func Inspect(ctx context.Context, o Options) (Status, error) {
+func Inspect(ctx context.Context, o Options) (Status, error) { return inspect(ctx, o, false) }
+
+// Observe is Inspect, but it also connects to each server that has a Verify, to see what it presents now.
+func Observe(ctx context.Context, o Options) (Status, error) { return inspect(ctx, o, true) }
+
+func inspect(ctx context.Context, o Options, lookAtServers bool) (Status, error) {
 	o.Logger = nil
 	a, err := open(o, true)
 	if err != nil {
@@ -86,25 +105,43 @@ func Inspect(ctx context.Context, o Options) (Status, error) {
 	}
 	defer a.Close()
 	for _, k := range a.keepers {
-		k.refresh(ctx, time.Time{}, false)
+		k.watcher.refreshCRLs(ctx, time.Time{})
 	}
-	return a.Status(ctx)
+	return a.status(ctx, lookAtServers)
 }
 
 // Status reads the status from disk and from the caches. It makes no request, and waits for no order.
-func (a *Agent) Status(ctx context.Context) (Status, error) {
+func (a *Agent) Status(ctx context.Context) (Status, error) { return a.status(ctx, false) }
+
+// Observe is Status, but it also connects to each server that has a Verify, to see what it presents now.
+func (a *Agent) Observe(ctx context.Context) (Status, error) { return a.status(ctx, true) }
+
+func (a *Agent) status(ctx context.Context, lookAtServers bool) (Status, error) {
 	installation, err := a.dir.Installation()
 	if err != nil {
 		return Status{}, err
 	}
 	now := a.now()
 	s := Status{
-		Time: now.UTC().Truncate(time.Second), OK: true, Installation: installation.Name, Clock: a.issuer.ClockWarning(),
-		Certificates: []CertificateStatus{}, Staples: a.files.Entries(), Bundles: []BundleStatus{},
+		Time:         wholeSeconds(now),
+		OK:           true,
+		Installation: installation.Name,
+		Clock:        a.issuer.ClockWarning(),
+		Certificates: make([]CertificateStatus, len(a.keepers)),
+		Staples:      a.files.Entries(),
+		Bundles:      []BundleStatus{},
 	}
-	for _, k := range a.keepers {
-		c := k.status(installation, now)
-		s.Certificates, s.OK = append(s.Certificates, c), s.OK && c.OK
+	var group errgroup.Group
+	group.SetLimit(maxLooksAtOnce)
+	for n, k := range a.keepers {
+		group.Go(func() error {
+			s.Certificates[n] = k.status(ctx, installation, lookAtServers)
+			return nil
+		})
+	}
+	_ = group.Wait() // no task fails
+	for _, c := range s.Certificates {
+		s.OK = s.OK && c.OK
 	}
 	for _, e := range s.Staples {
 		// What the responder's clients ask about is their business, and the agent's own are judged above.
@@ -117,88 +154,4 @@ func (a *Agent) Status(ctx context.Context) (Status, error) {
 	return s, nil
 }
 
-func (k *keeper) status(installation state.Installation, now time.Time) CertificateStatus {
-	s := CertificateStatus{Name: k.Name, State: Missing, Domains: k.Domains, Path: k.files.LivePath()}
-	if installation.Name == "" && k.NeedsService() {
-		s.RenewReason, s.Error = "the device is not enrolled yet", installation.Error
-		return s
-	}
-	s.Domains = k.domains(installation.Name)
-	req, w := k.requestFor(installation), k.served.Load()
-	if w != nil {
-		if _, revoked := w.revocation(); revoked || w.links == nil {
-			req.Revoked = pki.Serial(w.pair.Leaf)
-		}
-	}
-	plan, err := k.agent.issuer.Plan(req)
-	if err != nil {
-		s.State, s.Error = Damaged, err.Error()
-		return s
-	}
-	s.RenewAt, s.RenewReason = cmp.Or(plan.RenewAt, now).UTC().Truncate(time.Second), plan.Reason
-	s.RetryAt, s.Error = plan.RetryAt.UTC().Truncate(time.Second), plan.Error
-	g := plan.Live
-	if g == nil {
-		return s
-	}
-	s.Domains, s.Serial, s.KeyType, s.CA = g.Leaf().DNSNames, pki.Serial(g.Leaf()), plan.KeyType, g.Origin.Directory
-	s.NotBefore, s.NotAfter, s.KeyDigest, s.NextKeyDigest = g.Leaf().NotBefore, g.Expires(), keyDigest(g.Key.Public()), keyDigest(plan.NextKey)
-	if !w.is(g) {
-		w = nil // it is being switched just now
-	}
-	s.addRevocation(g, w)
-	s.addDeployment(k, g, w)
-	if s.State = Valid; g.Revoked {
-		s.State = Revoked
-	} else if now.After(g.Expires()) {
-		s.State = Expired
-	}
-	unstapled := pki.MustStaple(g.Leaf()) && s.Staple != "good"
-	if unstapled {
-		s.Error = cmp.Or(s.Error, "it must be stapled, and there is no valid OCSP response")
-	}
-	s.OK = s.State == Valid && s.Deploy != "pending" && !plan.Overdue && !unstapled
-	return s
-}
-
-func keyDigest(key crypto.PublicKey) string {
-	der, err := x509.MarshalPKIXPublicKey(key)
-	if err != nil {
-		return ""
-	}
-	return fmt.Sprintf("%x", sha256.Sum256(der))
-}
-
-func (s *CertificateStatus) addRevocation(g *state.Generation, w *watched) {
-	s.Staple, s.CRL = "none", "none"
-	leaf := new(link)
-	if w != nil && w.links != nil {
-		leaf = w.links[0]
-	}
-	if len(g.Leaf().OCSPServer) > 0 {
-		if s.Staple = "missing"; leaf.entry != nil && leaf.entry.Status().State == staple.Good {
-			s.Staple, s.StapleExpires = "good", leaf.entry.Status().Expires
-		}
-	}
-	if len(crl.URLs(g.Leaf())) > 0 {
-		r := leaf.latestCRL()
-		s.CRL, s.CRLExpires = string(cmp.Or(r.Status, crl.Unavailable)), r.Until
-	}
-}
-
-func (s *CertificateStatus) addDeployment(k *keeper, g *state.Generation, w *watched) {
-	if len(k.Deploy) == 0 {
-		return
-	}
-	s.Deploy = "done"
-	told, err := k.files.Deployment()
-	for _, t := range k.Deploy {
-		work, failed := t.Plan(material(g, w.staple()), told.Targets[t.Name])
-		if err = cmp.Or(err, failed); work.Pending() {
-			s.Deploy, s.Pending, s.Error = "pending", slices.Concat(s.Pending, work.Describe()), cmp.Or(s.Error, told.Targets[t.Name].Error)
-		}
-	}
-	if err != nil {
-		s.Deploy, s.Error = "pending", cmp.Or(s.Error, err.Error())
-	}
-}
+func wholeSeconds(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }

@@ -58,6 +58,7 @@ func Preset(server, certificate, dir, responder string) (t Target) {
 		}
 	case "openvpn":
 		t.Reload.Args = []string{"systemctl", "try-restart", "openvpn-server@*", "openvpn@*"}
+		t.NeedsCommonName = true
 		t.Lines = fmt.Sprintf("cert %q\nkey %[1]q\n", pem)
 	}
 	return t

@@ -1,10 +1,8 @@
 package deploy
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"slices"
@@ -13,12 +11,8 @@ import (
 
 	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/internal/pki"
-	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state"
 )
-
-// A reload command may return before the server has finished.
-const verifyPatience = 15 * time.Second
 
 // Target is one server that presents a certificate.
 type Target struct {
@@ -31,6 +25,12 @@ type Target struct {
 	HAProxySocket  string // its runtime API takes the place of Reload, which is then the fallback
 	Verify         Endpoint
 	VerifyTimeout  time.Duration // 0 means 15 seconds
+
+	// VerifyAfterSetup means that a person has yet to tell the server about its files. Until the server has once
+	// presented the certificate, the agent reports that it does not, but neither fails a run nor reloads again for it.
+	VerifyAfterSetup bool
+	// NeedsCommonName means that the server's clients refuse a certificate with an empty subject.
+	NeedsCommonName bool
 }
 
 // Work is what a Target still needs.
@@ -138,31 +138,4 @@ func (w Work) reload(ctx context.Context, env []string) (err error) {
 		return errors.Join(err, failed)
 	}
 	return nil
-}
-
-func (w Work) verify(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, cmp.Or(w.target.VerifyTimeout, verifyPatience))
-	defer cancel()
-	target, leaf := w.target.Verify, w.material.Chain[0]
-	target.ServerName = cmp.Or(target.ServerName, strings.Replace(leaf.DNSNames[0], "*", "certloop", 1))
-	var last error
-	for n := 1; ; n++ {
-		seen, err := target.Probe(ctx, x509.UnknownPublicKeyAlgorithm)
-		if err == nil && seen.Chain[0].PublicKeyAlgorithm != leaf.PublicKeyAlgorithm {
-			if twin, err := target.Probe(ctx, leaf.PublicKeyAlgorithm); err == nil {
-				seen = twin
-			}
-		}
-		switch {
-		case err == nil && seen.Chain[0].Equal(leaf):
-			return nil
-		case err == nil:
-			last = fmt.Errorf("%s presents serial %s, not %s\n  check that the server's configuration names the files: certloop server-config", target.Address, pki.Serial(seen.Chain[0]), w.Done.Serial)
-		case ctx.Err() == nil || last == nil:
-			last = err
-		}
-		if wait.For(ctx, wait.Backoff(n, 10*time.Millisecond, 2*time.Second)) != nil {
-			return fmt.Errorf("verify: %w", last)
-		}
-	}
 }

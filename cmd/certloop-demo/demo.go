@@ -76,7 +76,7 @@ func (d *demo) checkDir() error {
 }
 
 func (d *demo) startAgent() (*agent.Agent, error) {
-	toml := marker + d.lab.DeviceConfig() + fmt.Sprintf("\n[[certificate]]\nname = %q\ndomains = [\"{installation}\", \"*.{installation}\"]\n", name)
+	toml := marker + d.lab.ResolverConfig() + d.lab.DeviceConfig() + fmt.Sprintf("\n[[certificate]]\nname = %q\ndomains = [\"{installation}\", \"*.{installation}\"]\n", name)
 	if err := os.WriteFile(d.configFile(), []byte(toml), 0o600); err != nil {
 		return nil, err
 	}

@@ -25,7 +25,11 @@ func newRoot() *cobra.Command {
 	root.AddCommand(a.initCommand(), a.doctorCommand(), a.runCommand(), a.statusCommand(), a.renewCommand(), a.revokeCommand(),
 		a.serverConfigCommand(), a.tlsaCommand(), a.importCommand(), checkCommand())
 	root.AddCommand(a.refreshCommand())
+	root.AddCommand(a.rehearseCommand(), a.reloadCommand(), a.deleteCommand())
 	root.AddCommand(a.rotateCommands()...)
+	for _, cmd := range root.Commands() {
+		adviseRoot(cmd)
+	}
 	return root
 }
 
@@ -40,6 +44,9 @@ func (a *app) configured(work func(*cobra.Command, *device.Config, []string) err
 	return func(cmd *cobra.Command, args []string) error {
 		c, err := a.load(cmd)
 		if err != nil {
+			return err
+		}
+		if err := checkAccess(c.Agent.StateDir); err != nil {
 			return err
 		}
 		return work(cmd, c, args)

@@ -23,10 +23,10 @@ func (a *app) refreshCommand() *cobra.Command {
 			if err := a.checkBusy(c); err != nil {
 				return err
 			}
-			if err := control.Do(cmd.Context(), c.Agent, control.Command{Action: control.Refresh}); err != nil {
+			if _, err := control.Do(cmd.Context(), c, control.Command{Action: control.Refresh}); err != nil {
 				return err
 			}
-			status, err := control.Status(cmd.Context(), c.Agent)
+			status, err := control.Status(cmd.Context(), c)
 			if err != nil {
 				return err
 			}

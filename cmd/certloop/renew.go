@@ -28,7 +28,7 @@ func (a *app) renewCommand() *cobra.Command {
 			if err := checkConfigured(c, args[0]); err != nil {
 				return err
 			}
-			if err := control.Do(cmd.Context(), c.Agent, control.Command{Action: control.Renew, Certificate: args[0]}); err != nil {
+			if _, err := control.Do(cmd.Context(), c, control.Command{Action: control.Renew, Certificate: args[0]}); err != nil {
 				return err
 			}
 			return printNew(cmd, c, args[0], "renewed")
@@ -65,7 +65,7 @@ func (a *app) revokeCommand() *cobra.Command {
 			if revoke.Certificate, revoke.Serial = name, cmp.Or(revoke.Serial, live); revoke.Serial == "" {
 				return cmp.Or(err, fmt.Errorf("certificate %q: there is none to revoke yet", name))
 			}
-			if err := control.Do(cmd.Context(), c.Agent, revoke); err != nil {
+			if _, err := control.Do(cmd.Context(), c, revoke); err != nil {
 				return err
 			}
 			if unknown != nil {
@@ -104,7 +104,8 @@ func (a *app) rotateCommands() (commands []*cobra.Command) {
 		commands = append(commands, &cobra.Command{
 			Use: action, Short: short, Args: cobra.NoArgs,
 			RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
-				return control.Do(cmd.Context(), c.Agent, control.Command{Action: action})
+				_, err := control.Do(cmd.Context(), c, control.Command{Action: action})
+				return err
 			}),
 		})
 	}

@@ -10,7 +10,9 @@ import (
 	"github.com/certloop/certloop/acme/agent"
 	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/control"
 	"github.com/certloop/certloop/cmd/internal/device/daemon"
+	"github.com/certloop/certloop/cmd/internal/device/screen"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/staple"
 )
@@ -20,8 +22,9 @@ func (a *app) runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Keep the certificates until stopped",
-		Long:  "Keep the certificates until stopped. SIGHUP rereads the configuration, and keeps the old one if the new is bad.",
-		Args:  cobra.NoArgs,
+		Long: "Keep the certificates until stopped. At certloop reload or SIGHUP it rereads the configuration,\n" +
+			"and keeps the old one if the new is bad. Beside a running daemon, --once has that do the work.",
+		Args: cobra.NoArgs,
 		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
 			switch err := a.checkBusy(c); {
 			case err != nil:
@@ -31,12 +34,8 @@ func (a *app) runCommand() *cobra.Command {
 				printPlan(cmd.OutOrStdout(), s)
 				return err
 			case once:
-				ag, err := agent.New(c.Agent)
-				if err != nil {
-					return err
-				}
-				defer ag.Close()
-				return ag.RunOnce(cmd.Context())
+				_, err := control.Do(cmd.Context(), c, control.Command{Action: control.RunOnce})
+				return err
 			}
 			return daemon.Run(cmd.Context(), c, func() (*device.Config, error) {
 				c, err := a.load(cmd)
@@ -49,6 +48,20 @@ func (a *app) runCommand() *cobra.Command {
 	return cmd
 }
 
+func (a *app) reloadCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "reload",
+		Short: "Have the daemon reread its configuration; fail if it keeps the old one",
+		Args:  cobra.NoArgs,
+		RunE: a.configured(func(cmd *cobra.Command, c *device.Config, _ []string) error {
+			if err := a.checkBusy(c); err != nil {
+				return err
+			}
+			return control.ReloadDaemon(cmd.Context(), c)
+		}),
+	}
+}
+
 func (a *app) checkBusy(c *device.Config) error {
 	if c.Idle() {
 		return config.Errorf("%s:1: there is nothing to do: expected a [[certificate]], a [staple] with listen or watch, or a [[crl.bundle]]", a.configPath)
@@ -58,7 +71,7 @@ func (a *app) checkBusy(c *device.Config) error {
 
 func printPlan(w io.Writer, s agent.Status) {
 	for _, c := range s.Certificates {
-		domains := someDomains(c.Domains)
+		domains := screen.SomeDomains(c.Domains)
 		switch {
 		case c.State == agent.Damaged:
 			fmt.Fprintf(w, "%s: would fail: %s\n", c.Name, c.Error)

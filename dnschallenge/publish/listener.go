@@ -5,11 +5,9 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 	"io"
@@ -19,9 +17,12 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/certloop/certloop/internal/conns"
+	"github.com/certloop/certloop/internal/dnsname"
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/state"
@@ -40,8 +41,8 @@ func fileName(t state.Token) string {
 // Listener answers http-01 or tls-alpn-01 itself. It holds its port only while it has tokens,
 // and certificates can share it.
 type Listener struct {
-	Address string
-	ALPN    bool
+	Address string // such as ":80"
+	ALPN    bool   // it answers tls-alpn-01, not http-01
 
 	control sync.Mutex // over starting and stopping
 	stop    func()
@@ -55,9 +56,9 @@ func (l *Listener) Publish(ctx context.Context, tokens []state.Token) error {
 	l.control.Lock()
 	defer l.control.Unlock()
 	if l.stop == nil {
-		socket, err := new(net.ListenConfig).Listen(ctx, "tcp", l.Address)
+		socket, err := l.bind(ctx)
 		if err != nil {
-			return fmt.Errorf("%w\n  if a web server has that port, use a webroot or DNS instead", err)
+			return err
 		}
 		l.stop = wait.Spawn(func(ctx context.Context) { l.serve(ctx, socket) })
 	}
@@ -66,6 +67,28 @@ func (l *Listener) Publish(ctx context.Context, tokens []state.Token) error {
 	defer l.mu.Unlock()
 	l.tokens = append(l.tokens, tokens...)
 	return nil
+}
+
+// Check binds the port and lets go of it, unless the listener has it already.
+func (l *Listener) Check(ctx context.Context) error {
+	l.control.Lock()
+	defer l.control.Unlock()
+	if l.stop != nil {
+		return nil
+	}
+	socket, err := l.bind(ctx)
+	if err != nil {
+		return err
+	}
+	return socket.Close()
+}
+
+func (l *Listener) bind(ctx context.Context) (net.Listener, error) {
+	socket, err := new(net.ListenConfig).Listen(ctx, "tcp", l.Address)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%w\n  if a web server has that port, use a webroot or DNS instead, or stop and start it with before_validation and after_validation", err)
+	}
+	return socket, err
 }
 
 func (l *Listener) forget(tokens []state.Token) (left int) {
@@ -146,7 +169,7 @@ func (l *Listener) serveHTTP(w http.ResponseWriter, r *http.Request) {
 
 // certificate is the self-signed answer of RFC 8737, section 3.
 func (l *Listener) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	t, ok := l.newest(func(t state.Token) bool { return strings.EqualFold(t.Domain, hello.ServerName) })
+	t, ok := l.newest(func(t state.Token) bool { return strings.EqualFold(dnsname.ValidationName(t.Domain), hello.ServerName) })
 	if !ok || !slices.Contains(hello.SupportedProtos, alpnProtocol) {
 		return nil, errors.New("not a validation")
 	}
@@ -154,10 +177,16 @@ func (l *Listener) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, er
 	if err != nil {
 		return nil, err
 	}
-	sum := sha256.Sum256([]byte(t.KeyAuthorization))
 	template := &x509.Certificate{
-		Subject: pkix.Name{CommonName: "ACME challenge"}, DNSNames: []string{t.Domain}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
-		ExtraExtensions: []pkix.Extension{{Id: asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 1, 31}, Critical: true, Value: append([]byte{asn1.TagOctetString, sha256.Size}, sum[:]...)}},
+		Subject:         pkix.Name{CommonName: "ACME challenge"},
+		NotBefore:       time.Now().Add(-time.Hour),
+		NotAfter:        time.Now().Add(time.Hour),
+		ExtraExtensions: []pkix.Extension{pki.ACMEIdentifier(t.KeyAuthorization)},
+	}
+	if ip := net.ParseIP(t.Domain); ip != nil {
+		template.IPAddresses = []net.IP{ip}
+	} else {
+		template.DNSNames = []string{t.Domain}
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, err

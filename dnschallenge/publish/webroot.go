@@ -3,10 +3,12 @@ package publish
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/text"
@@ -18,17 +20,38 @@ type Webroot []string
 
 // Publish writes the files. A folder that is missing is a mistake, and is not created.
 func (w Webroot) Publish(_ context.Context, tokens []state.Token) error {
-	for _, root := range w {
-		if _, err := os.Stat(root); err != nil {
-			return fmt.Errorf("webroot: %w", err)
-		}
-		if err := durable.MkdirAll(filepath.Join(root, challengePath), 0o755); err != nil {
+	return w.eachRoot(func(folder string) error {
+		if err := durable.MkdirAll(folder, 0o755); err != nil {
 			return err
 		}
 		for _, t := range tokens {
-			if err := durable.WriteFile(filepath.Join(root, challengePath, fileName(t)), []byte(t.KeyAuthorization), 0o644); err != nil {
+			if err := durable.WriteFile(filepath.Join(folder, fileName(t)), []byte(t.KeyAuthorization), 0o644); err != nil {
 				return err
 			}
+		}
+		return nil
+	})
+}
+
+// Check proves that a file could be written into each folder, and leaves none.
+func (w Webroot) Check(context.Context) error {
+	return w.eachRoot(func(folder string) error {
+		return durable.Output{Path: filepath.Join(folder, "probe"), Mode: 0o644}.Check()
+	})
+}
+
+// eachRoot calls write with the challenge folder of each root, and adds advice to its error.
+func (w Webroot) eachRoot(write func(folder string) error) error {
+	for _, root := range w {
+		if _, err := os.Stat(root); err != nil {
+			return fmt.Errorf("webroot: %w\n  name the folder that the web server serves", err)
+		}
+		err := write(filepath.Join(root, challengePath))
+		if errors.Is(err, syscall.EROFS) {
+			return fmt.Errorf("webroot: %w\n  %s", err, durable.ReadOnlyAdvice(root))
+		}
+		if err != nil {
+			return fmt.Errorf("webroot: %w", err)
 		}
 	}
 	return nil

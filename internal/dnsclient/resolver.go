@@ -25,7 +25,7 @@ func (r Resolver) addresses() ([]string, error) {
 	if r.Address != "" {
 		return []string{r.Address}, nil
 	}
-	system, err := dns.ClientConfigFromFile("/etc/resolv.conf")
+	system, err := dns.ClientConfigFromFile(resolvConf())
 	if err != nil {
 		return nil, failure(ErrCannotAsk, "find a resolver: %s", err)
 	}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -124,7 +125,9 @@ func (p *Process) Expect(status int, parts ...string) *Process {
 	if got := p.Wait(); got != status {
 		p.tb.Fatalf("%s: exit status %d, want %d:\n%s", p.Cmd, got, status, p.Output())
 	}
-	Contains(p.tb, p.Output(), parts...)
+	// A phrase counts too if it is wrapped onto an indented line.
+	unwrapped := regexp.MustCompile(`\n +`).ReplaceAllString(p.Output(), " ")
+	Contains(p.tb, p.Output(), slices.DeleteFunc(slices.Clone(parts), func(part string) bool { return strings.Contains(unwrapped, part) })...)
 	return p
 }
 

@@ -36,22 +36,43 @@ func utf16Order(data []byte) (utf.Endianness, bool) {
 	return utf.LittleEndian, false
 }
 
-const maxLine = 600
+const (
+	maxLine  = 600
+	maxLink  = 4000
+	maxLinks = 4 // beyond maxLine
+)
 
 // Line makes outside text safe to print: one line of bounded length, without control characters.
+// A link is of no use in part, so links stay whole, also in the part that is cut.
 func Line(s string) string {
-	var b strings.Builder
-	for _, r := range s {
-		if b.Len() >= maxLine {
-			b.WriteString("...")
-			break
+	var kept []string
+	length, links := 0, 0
+	for word := range strings.FieldsSeq(Printable(s)) {
+		isLink := len(word) <= maxLink && (strings.Contains(word, "https://") || strings.Contains(word, "http://"))
+		switch room := maxLine - length; {
+		case len(word) <= room:
+			kept = append(kept, word)
+		case isLink && links < maxLinks:
+			kept = append(kept, word)
+			links++
+		case room > 0:
+			kept = append(kept, strings.ToValidUTF8(word[:room], "")+"...")
+		case !strings.HasSuffix(kept[len(kept)-1], "..."):
+			kept = append(kept, "...")
 		}
-		if !unicode.IsPrint(r) {
-			r = ' '
-		}
-		b.WriteRune(r)
+		length += len(word) + 1
 	}
-	return strings.Join(strings.Fields(b.String()), " ")
+	return strings.Join(kept, " ")
+}
+
+// Printable puts a space in the place of each control character.
+func Printable(s string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsPrint(r) {
+			return ' '
+		}
+		return r
+	}, s)
 }
 
 // Time is how messages write a time.

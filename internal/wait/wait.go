@@ -3,6 +3,7 @@ package wait
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -106,4 +107,9 @@ func Spawn(tasks ...func(context.Context)) (stop func()) {
 		cancel()
 		wg.Wait()
 	}
+}
+
+// Within is context.WithTimeout with a cause that names the limit.
+func Within(ctx context.Context, limit time.Duration) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, limit, errors.New("timed out after "+limit.String()))
 }

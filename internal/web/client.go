@@ -24,12 +24,14 @@ type Client struct {
 	HTTP    *http.Client
 	Timeout time.Duration // for a whole exchange, body included
 	MaxBody int64
+
+	systemRoots bool // it trusts those, and no roots of its own
 }
 
 // NewClient trusts roots, or the system's roots if nil, and honours the proxy environment variables.
 // It follows no redirect, so that a credential goes only where it was meant to.
 func NewClient(roots *x509.CertPool, timeout time.Duration, maxBody int64) *Client {
-	return &Client{Timeout: timeout, MaxBody: maxBody, HTTP: &http.Client{
+	return &Client{systemRoots: roots == nil, Timeout: timeout, MaxBody: maxBody, HTTP: &http.Client{
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
 			Proxy:                  http.ProxyFromEnvironment,
@@ -113,7 +115,13 @@ func (c *Client) explain(ctx context.Context, err error) error {
 		return fmt.Errorf("its HTTPS certificate is valid from %s to %s, but this device's clock says %s: check the clock",
 			text.Time(e.Cert.NotBefore), text.Time(e.Cert.NotAfter), text.Time(time.Now()))
 	}
-	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+	_, unknown := errors.AsType[x509.UnknownAuthorityError](err)
+	_, noRoots := errors.AsType[x509.SystemRootsError](err)
+	if noRoots || unknown && c.systemRoots && systemHasNoRoots() {
+		return errors.New("this machine has no root certificates at all, so no HTTPS server can be trusted: " +
+			"install the package ca-certificates, or set SSL_CERT_FILE to a file of roots")
+	}
+	if unknown {
 		return errors.New("its HTTPS certificate is signed by an unknown authority: if that is a private one, name its root in the setting trust")
 	}
 	if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
@@ -121,4 +129,9 @@ func (c *Client) explain(ctx context.Context, err error) error {
 	}
 	// Transport errors can quote what the server sent.
 	return errors.New(text.Line(err.Error()))
+}
+
+func systemHasNoRoots() bool {
+	pool, err := x509.SystemCertPool()
+	return err != nil || pool.Equal(x509.NewCertPool())
 }

@@ -70,7 +70,7 @@ func (c *Client) account(ctx context.Context, key crypto.Signer, op func(*api.Ac
 		return Account{}, errors.New("the reply has no account URL")
 	}
 	email := strings.TrimPrefix(strings.Join(a.Contact, " "), "mailto:")
-	return Account{resolve(c.url, a.Location), a.Orders, email, a.Status != acme.StatusDeactivated && a.Status != acme.StatusRevoked}, nil
+	return Account{resolve(c.endpoint.url, a.Location), a.Orders, email, a.Status != acme.StatusDeactivated && a.Status != acme.StatusRevoked}, nil
 }
 
 func contact(email string) []string {
@@ -89,7 +89,7 @@ func (c *Client) ChangeKey(ctx context.Context, s Signer, next crypto.Signer) er
 	if err != nil {
 		return err
 	}
-	_, err = c.callChecking(ctx, s, notHTML, func(core *api.Core) error {
+	_, err = c.send(ctx, request{signer: s, check: notHTML, once: true, do: func(core *api.Core) error {
 		d := core.GetDirectory()
 		if d.KeyChangeURL == "" {
 			return errors.New("the CA offers no key change")
@@ -111,7 +111,7 @@ func (c *Client) ChangeKey(ctx context.Context, s Signer, next crypto.Signer) er
 			return err
 		}
 		return resp.Body.Close()
-	})
+	}})
 	return err
 }
 
@@ -130,4 +130,10 @@ func sign(s Signer, opts *jose.SignerOptions, payload []byte) ([]byte, error) {
 		return nil, err
 	}
 	return []byte(signed.FullSerialize()), nil
+}
+
+// Thumbprint is the part of a key authorization that names the account key (RFC 8555, section 8.1).
+func Thumbprint(key crypto.Signer) (string, error) {
+	sum, err := (&jose.JSONWebKey{Key: key.Public()}).Thumbprint(crypto.SHA256)
+	return base64.RawURLEncoding.EncodeToString(sum), err
 }

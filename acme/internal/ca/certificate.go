@@ -37,10 +37,10 @@ func (c *Client) Chain(ctx context.Context, s Signer, url string) (chain []*x509
 
 // postAsGet uses the certificate download, which is lego's only signed fetch of an arbitrary URL.
 func (c *Client) postAsGet(ctx context.Context, s Signer, url string, check func(*web.Reply) error) (*web.Reply, error) {
-	return c.callChecking(ctx, s, check, func(core *api.Core) error {
+	return c.send(ctx, request{signer: s, check: check, do: func(core *api.Core) error {
 		_, _, err := core.Certificates.Get(url, true)
 		return err
-	})
+	}})
 }
 
 // Revoke revokes leaf. The signer is an account, or the certificate's own key without a URL.
@@ -49,7 +49,7 @@ func (c *Client) Revoke(ctx context.Context, s Signer, leaf *x509.Certificate, r
 	if reason != 0 {
 		msg.Reason = new(uint(reason))
 	}
-	_, err := c.callChecking(ctx, s, notHTML, func(core *api.Core) error { return core.Certificates.Revoke(msg) })
+	_, err := c.send(ctx, request{signer: s, check: notHTML, do: func(core *api.Core) error { return core.Certificates.Revoke(msg) }})
 	if Is(err, "alreadyRevoked") {
 		return nil
 	}

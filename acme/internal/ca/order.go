@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
@@ -41,54 +42,67 @@ type Order struct {
 	RetryAfter     time.Duration
 }
 
-// NewOrder places an order. replaces is an ARI certificate id, or empty.
+// NewOrder places an order for domains and IP addresses. replaces is an ARI certificate id, or empty.
 func (c *Client) NewOrder(ctx context.Context, s Signer, domains []string, profile, replaces string) (*Order, error) {
-	return c.order(ctx, s, "", func(orders *api.OrderService) (acme.ExtendedOrder, error) {
-		return orders.NewWithOptions(domains, &api.OrderOptions{Profile: profile, ReplacesCertID: replaces})
-	})
+	return c.order(ctx, "", request{signer: s, once: true, do: func(core *api.Core) error {
+		_, err := core.Orders.NewWithOptions(domains, &api.OrderOptions{Profile: profile, ReplacesCertID: replaces})
+		return err
+	}})
 }
 
 // Order fetches an order.
 func (c *Client) Order(ctx context.Context, s Signer, url string) (*Order, error) {
-	return c.order(ctx, s, url, func(orders *api.OrderService) (acme.ExtendedOrder, error) { return orders.Get(url) })
+	return c.order(ctx, url, request{signer: s, do: func(core *api.Core) error {
+		_, err := core.Orders.Get(url)
+		return err
+	}})
 }
 
 // Finalize sends the CSR.
 func (c *Client) Finalize(ctx context.Context, s Signer, o *Order, csr []byte) (*Order, error) {
-	return c.order(ctx, s, o.URL, func(orders *api.OrderService) (acme.ExtendedOrder, error) {
-		got, err := orders.UpdateForCSR(o.Finalize, csr)
-		if err != nil && strings.HasPrefix(err.Error(), "invalid order") {
-			// lego keeps an invalid order to itself.
-			return orders.Get(o.URL)
-		}
-		return got, err
-	})
+	return c.order(ctx, o.URL, request{signer: s, once: true, do: func(core *api.Core) error {
+		_, err := core.Orders.UpdateForCSR(o.Finalize, csr)
+		return err
+	}})
 }
 
-func (c *Client) order(ctx context.Context, s Signer, url string, op func(*api.OrderService) (acme.ExtendedOrder, error)) (*Order, error) {
-	var o acme.ExtendedOrder
-	reply, err := c.call(ctx, s, func(core *api.Core) (err error) {
-		o, err = op(core.Orders)
-		return err
-	})
-	if err != nil {
+// order reads the reply itself: lego withholds an order that is invalid, or to which the CA has added a name.
+func (c *Client) order(ctx context.Context, url string, r request) (*Order, error) {
+	r.check = (*web.Reply).CheckObject
+	reply, err := c.send(ctx, r)
+	if reply == nil || err != nil && !strings.Contains(string(reply.Body), `"status"`) {
 		return nil, err
 	}
 	if url == "" {
-		url = resolve(c.url, o.Location)
+		url = resolve(c.endpoint.url, reply.Header.Get("Location"))
 	}
-	if url == "" || o.Status == "" || len(o.Authorizations) > maxAuthorizations {
+	var o acme.Order
+	if json.Unmarshal(reply.Body, &o) != nil || url == "" || o.Status == "" || len(o.Authorizations) > maxAuthorizations {
 		return nil, errors.New("the reply is not an order")
 	}
 	order := &Order{
-		URL: url, Status: text.Line(o.Status), Profile: o.Profile, Authorizations: o.Authorizations,
-		Finalize: o.Finalize, Certificate: o.Certificate, Problem: describe(o.Error), RetryAfter: reply.RetryAfter(),
+		URL:            url,
+		Status:         text.Line(o.Status),
+		Profile:        o.Profile,
+		Authorizations: o.Authorizations,
+		Finalize:       o.Finalize,
+		Certificate:    o.Certificate,
+		Problem:        describe(o.Error),
+		RetryAfter:     reply.RetryAfter(),
 	}
 	for _, id := range o.Identifiers {
-		order.Domains = append(order.Domains, strings.ToLower(id.Value))
+		order.Domains = append(order.Domains, canonical(id.Value))
 	}
 	slices.Sort(order.Domains)
 	return order, nil
+}
+
+// canonical spells an identifier as requests do.
+func canonical(identifier string) string {
+	if address, err := netip.ParseAddr(identifier); err == nil {
+		return address.Unmap().String()
+	}
+	return strings.ToLower(identifier)
 }
 
 // Orders reads the first pages of an account's order list.
@@ -116,7 +130,8 @@ func (c *Client) Orders(ctx context.Context, s Signer, url string) ([]string, er
 // Authorization is an authorization as the CA last showed it.
 type Authorization struct {
 	URL, Status string
-	Domain      string                // without any "*."
+	Domain      string // without any "*."
+	Wildcard    bool
 	Challenges  map[string]*Challenge // by type
 	Problem     string
 	RetryAfter  time.Duration
@@ -141,7 +156,8 @@ func (c *Client) Authorization(ctx context.Context, s Signer, url string) (*Auth
 			return errors.New("the reply is not an authorization")
 		}
 		out.Status = text.Line(a.Status)
-		out.Domain = text.Line(strings.TrimPrefix(strings.ToLower(a.Identifier.Value), "*."))
+		domain, starred := strings.CutPrefix(canonical(a.Identifier.Value), "*.")
+		out.Domain, out.Wildcard = text.Line(domain), starred || a.Wildcard
 		for _, ch := range a.Challenges {
 			if ch.Error != nil {
 				out.Problem = describe(ch.Error)

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"crypto/sha256"
 	"sort"
 
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -13,6 +14,8 @@ type node struct {
 	data   string
 	items  []*node
 	fields map[string]*node
+
+	fileDigest [sha256.Size]byte // of the file that it names, once that has been read
 }
 
 func newTable(line int) *node {

@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/json"
@@ -227,7 +228,10 @@ func File[T any](t *Table, key string, parse func([]byte) (T, error)) T {
 		if err != nil {
 			return v, err
 		}
-		return pki.Load(path, parse)
+		return pki.Load(path, func(data []byte) (T, error) {
+			t.node.fields[key].fileDigest = sha256.Sum256(data)
+			return parse(data)
+		})
 	})
 }
 

@@ -59,7 +59,8 @@ func (c *Config) readTarget(t *config.Table, target deploy.Target) deploy.Target
 		StartTLS: config.Value(t, "starttls", config.OneOf("smtp", "imap")),
 	}
 	target.VerifyTimeout = t.Duration("verify_timeout", time.Second, 10*time.Minute)
-	if t.Has("starttls") || t.Has("verify_name") {
+	target.VerifyAfterSetup = config.Value(t, "first_verify", config.OneOf("fail", "warn")) == "warn"
+	if t.Has("starttls") || t.Has("verify_name") || t.Has("first_verify") {
 		t.Require("verify", `verify = "127.0.0.1:25"`)
 	}
 	return target

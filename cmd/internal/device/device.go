@@ -3,7 +3,9 @@ package device
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/agent"
+	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/cmd/internal/device/notify"
 	"github.com/certloop/certloop/dnschallenge/publish"
@@ -29,24 +32,28 @@ type Config struct {
 	Metrics   string
 	Resolver  dnsclient.Resolver
 
-	listeners map[string]*publish.Listener // by address, so that certificates share them
-	outputs   map[string]bool              // paths that something writes
+	Path   string // of the file
+	Digest string // changes with any setting, but not with comments
+
+	notifyCommand hook.Command
+	listeners     map[string]*publish.Listener // by address, so that certificates share them
+	outputs       map[string]bool              // paths that something writes
 }
 
 // Load reads and checks the file at path. It writes nothing.
 func Load(path string) (*Config, error) {
-	c := newConfig()
+	c := newConfig(path)
 	return c, config.Read(path, c.read)
 }
 
 // Parse is Load for content that is not at path yet.
 func Parse(path string, data []byte) (*Config, error) {
-	c := newConfig()
+	c := newConfig(path)
 	return c, config.Parse(path, data, c.read)
 }
 
-func newConfig() *Config {
-	return &Config{listeners: map[string]*publish.Listener{}, outputs: map[string]bool{}}
+func newConfig(path string) *Config {
+	return &Config{Path: path, listeners: map[string]*publish.Listener{}, outputs: map[string]bool{}}
 }
 
 // Idle reports whether the configuration asks for nothing to be done.
@@ -66,8 +73,13 @@ func (c *Config) read(t *config.Table) {
 		if ca.Directory != "" && slices.ContainsFunc(o.CAs, func(other acme.CA) bool { return other.Directory == ca.Directory }) {
 			section.Fail("directory", "expected each CA once")
 		}
+		ca.Name, ca.NamedOnly = config.Value(section, "name", certificateName), section.Bool("named_only")
+		if ca.Name != "" && slices.ContainsFunc(o.CAs, func(other acme.CA) bool { return strings.EqualFold(other.Name, ca.Name) }) {
+			section.Fail("name", "%q: expected a name that no other CA has", ca.Name)
+		}
 		o.CAs = append(o.CAs, ca)
 	}
+	c.readRehearsal(t.Table("rehearsal"))
 	if section := t.Table("token_service"); section != nil {
 		o.TokenService = readTokenService(section, o.StateDir)
 	}
@@ -80,9 +92,18 @@ func (c *Config) read(t *config.Table) {
 	if section := t.Table("notify"); section != nil {
 		c.readNotify(section)
 	}
+	c.Digest = t.TextDigest()
+	// Besides its own table, a certificate's renewal depends on these.
+	shared := t.Digest("ca", "resolver", "dns_port", "rehearsal") + o.TokenService.URL + strings.Join(c.notifyCommand.Args, " ")
+	o.Rehearsals.MoreChecks = func(agent.Certificate) []state.Check { return c.NotifyChecks() }
 	names := map[string]bool{}
 	for _, section := range t.Tables("certificate") {
 		cert := c.readCertificate(section)
+		cert.Revision = shared + section.Digest()
+		c.Digest = fmt.Sprintf("%.12x", sha256.Sum256([]byte(c.Digest+cert.Revision)))
+		if len(o.CAs) > 0 && !section.Has("ca") && !slices.ContainsFunc(o.CAs, func(ca acme.CA) bool { return !ca.NamedOnly }) {
+			section.Fail("ca", "missing; every [[ca]] is named_only, so expected the name of one")
+		}
 		if name := strings.ToLower(cert.Name); name != "" && names[name] {
 			section.Fail("name", "%q: expected a name that no other certificate has", cert.Name)
 		}
@@ -114,12 +135,22 @@ func (c *Config) claim(t *config.Table, key, path string) {
 func (c *Config) readNotify(t *config.Table) {
 	n := &notify.Notifier{
 		Command: t.Program("command"), URL: config.Secret(t, "webhook", config.URL(true)), Roots: t.Roots("trust"),
-		Kinds: config.List(t, "events", config.OneOf(string(agent.EventIssued), string(agent.EventRevoked), string(agent.EventFailing), string(agent.EventExpiring))),
+		Kinds: config.List(t, "events", config.OneOf(string(agent.EventIssued), string(agent.EventRevoked), string(agent.EventFailing), string(agent.EventExpiring), string(agent.EventRehearsal))),
 	}
 	if !t.Has("command") {
 		t.RequireSecret("webhook", `webhook = "https://hooks.example.net/..." or a command`)
 	}
+	c.notifyCommand = n.Command
 	c.Agent.Notify, c.Agent.FailingAfter = n.Send, t.Duration("failing_after", time.Nanosecond, 30*24*time.Hour)
+}
+
+// NotifyChecks checks the command of [notify], if there is one. Without it, a failure would reach nobody.
+func (c *Config) NotifyChecks() []state.Check {
+	if len(c.notifyCommand.Args) == 0 {
+		return nil
+	}
+	return []state.Check{state.Judge("notify command", "a program that can be run", c.notifyCommand.Args[0],
+		"install the program, or correct the setting", c.notifyCommand.Check())}
 }
 
 // ReadCA reads the keys that describe a CA.

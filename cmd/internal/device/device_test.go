@@ -75,7 +75,7 @@ func TestMistakesHaveALineAndAnExpectation(t *testing.T) {
 		{`*.Bücher`, `a.*`, `c.toml:16: certificate.domains: "a.*.Example.": expected a domain name, but * may only`},
 		{`*.Bücher`, `a b`, `c.toml:16: certificate.domains: "a b.Example.": expected a domain name`},
 		{`*.Bücher`, `a.`, `c.toml:16: certificate.domains: "a..Example.": expected a domain name`},
-		{`*.Bücher.Example.`, `192.0.2.1`, `it is an IP address`},
+		{`*.Bücher.Example.`, `192.0.2.1`, `an IP address can be proven only by`},
 		{`"{installation}"`, `"x{installation}"`, `c.toml:15: certificate.domains: "x{installation}": expected {installation} as the whole name`},
 		{`["systemctl", "reload", "postfix"]`, `"systemctl reload postfix"`, `c.toml:18: certificate.reload: expected a list`},
 		{`"90s"`, `"90"`, `c.toml:19: certificate.reload_timeout: "90": expected a duration such as`},

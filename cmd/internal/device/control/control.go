@@ -1,32 +1,17 @@
 // Package control runs commands on a device's state: in the agent that holds its lock if that is a daemon,
-// and else in this process.
+// and else in this process. A command and its result are each one line of JSON on the daemon's Unix socket.
 package control
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"net"
-	"os"
-	"time"
 
+	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/agent"
-	"github.com/certloop/certloop/internal/conns"
-	"github.com/certloop/certloop/internal/wait"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/state"
-)
-
-const (
-	maxCommand     = 64 << 10
-	maxResult      = 1 << 30 // a status can list every entry of the staple cache
-	maxClients     = 64
-	messageTimeout = 30 * time.Second
-	commandTimeout = 45 * time.Minute
-	lockPatience   = 5 * time.Minute
-	lockPoll       = 50 * time.Millisecond
 )
 
 // The actions.
@@ -37,8 +22,14 @@ const (
 	RotateSecret     = "rotate-secret"
 	RotateAccountKey = "rotate-account-key"
 	Enrol            = "enrol"
+	RunOnce          = "run-once"
+	Rehearse         = "rehearse"
+	Delete           = "delete"
+	Reload           = "reload"
 
-	status = "status"
+	status  = "status"
+	examine = "examine"
+	ping    = "ping"
 )
 
 // Command is something to do.
@@ -47,37 +38,99 @@ type Command struct {
 	Certificate string `json:"certificate,omitempty"`
 	Serial      string `json:"serial,omitempty"`
 	Reason      string `json:"reason,omitempty"`
-	Meant       string `json:"meant,omitempty"` // what the sender's configuration says of the certificate; Do fills it in
+	Hooks       bool   `json:"hooks,omitempty"` // a rehearsal runs them
+	Trial       *Trial `json:"trial,omitempty"` // a rehearsal orders from this CA
+
+	// These say what the sender's configuration is, so that a daemon with another one refuses. Do fills them in.
+	Meant  string `json:"meant,omitempty"`  // of the certificate
+	Digest string `json:"digest,omitempty"` // of everything
 }
 
-type result struct {
-	Error  string        `json:"error,omitempty"`
-	Status *agent.Status `json:"status,omitempty"`
+// Trial is the CA of a rehearsal that goes all the way. The other fields count only if it is not configured.
+type Trial struct {
+	Directory   string `json:"directory"`
+	AcceptTerms bool   `json:"accept_terms,omitempty"`
+	Roots       []byte `json:"roots,omitempty"` // in PEM
+	EABKeyID    string `json:"eab_key_id,omitempty"`
+	EABKey      []byte `json:"eab_key,omitempty"`
 }
 
-func (c Command) run(ctx context.Context, a *agent.Agent) (*agent.Status, error) {
-	switch c.Action {
+// Result is what a command has come to.
+type Result struct {
+	Error    string        `json:"error,omitempty"`
+	Warnings []string      `json:"warnings,omitempty"` // that the daemon has logged for the command
+	Status   *agent.Status `json:"status,omitempty"`
+	Checks   []state.Check `json:"checks,omitempty"`
+	Deleted  agent.Deleted `json:"deleted,omitzero"`
+	Digest   string        `json:"digest,omitempty"` // of the daemon's configuration
+}
+
+// run does the command with an agent that has the configuration c.
+func (cmd Command) run(ctx context.Context, a *agent.Agent, c *device.Config) (r Result, err error) {
+	switch cmd.Action {
 	case Renew:
-		return nil, a.Renew(ctx, c.Certificate)
+		err = a.Renew(ctx, cmd.Certificate)
 	case Revoke:
-		return nil, a.Revoke(ctx, c.Certificate, c.Serial, c.Reason)
+		err = a.Revoke(ctx, cmd.Certificate, cmd.Serial, cmd.Reason)
 	case Refresh:
-		return nil, a.Refresh(ctx)
+		err = a.Refresh(ctx)
 	case RotateSecret:
-		return nil, a.RotateSecret(ctx)
+		err = a.RotateSecret(ctx)
 	case RotateAccountKey:
-		return nil, a.RotateAccountKeys(ctx)
+		err = a.RotateAccountKeys(ctx)
 	case Enrol:
-		_, err := a.Enrol(ctx)
-		return nil, err
+		_, err = a.Enrol(ctx)
+	case RunOnce:
+		err = a.RunOnce(ctx)
+	case Rehearse:
+		r.Checks, err = cmd.rehearse(ctx, a, c)
+	case examine:
+		r.Checks, err = a.Examine(ctx, cmd.Certificate)
+	case Delete:
+		r.Deleted, err = a.Delete(cmd.Certificate)
 	case status:
-		s, err := a.Status(ctx)
-		return &s, err
+		r.Status = new(agent.Status)
+		*r.Status, err = a.Observe(ctx)
+	case ping:
+	default:
+		err = fmt.Errorf("the running certloop does not know the command %q: restart it", cmd.Action)
 	}
-	return nil, fmt.Errorf("the running certloop does not know the command %q: restart it", c.Action)
+	return r, err
 }
 
-// describe is empty for a certificate that is not configured.
+func (cmd Command) rehearse(ctx context.Context, a *agent.Agent, c *device.Config) ([]state.Check, error) {
+	t := cmd.Trial
+	if t == nil {
+		return a.Rehearse(ctx, cmd.Certificate, cmd.Hooks)
+	}
+	ca, configured := c.FindCA(t.Directory)
+	if !configured {
+		ca = acme.CA{Directory: t.Directory, AcceptTerms: t.AcceptTerms, EABKeyID: t.EABKeyID, EABKey: t.EABKey}
+	}
+	if !configured && t.Roots != nil {
+		roots, err := pki.ReadCertificates(t.Roots)
+		if err != nil {
+			return nil, err
+		}
+		ca.Roots = pki.Pool(roots...)
+	}
+	return a.Trial(ctx, cmd.Certificate, ca, cmd.Hooks)
+}
+
+// checkMeant fails unless a daemon with the configuration c would do what the sender means.
+func (cmd Command) checkMeant(c *device.Config) error {
+	const advice = "so nothing was done\n  reload it first: systemctl reload certloop, or certloop reload"
+	needsAll := cmd.Action == RunOnce || cmd.Action == Rehearse || cmd.Action == examine
+	switch {
+	case cmd.Meant != describe(c.Agent, cmd.Certificate):
+		return fmt.Errorf("the running certloop has another configuration of %q, %s", cmd.Certificate, advice)
+	case needsAll && cmd.Digest != c.Digest:
+		return errors.New("the running certloop has another configuration, " + advice)
+	}
+	return nil
+}
+
+// describe is empty for a certificate that is not configured. Other releases compare it too, so it must not change.
 func describe(o agent.Options, name string) string {
 	for _, c := range o.Certificates {
 		if c.Name == name {
@@ -87,112 +140,11 @@ func describe(o agent.Options, name string) string {
 	return ""
 }
 
-func socket(o agent.Options) (string, error) {
-	dir, err := state.Inspect(o.StateDir)
+// Socket is the path of the daemon's socket.
+func Socket(c *device.Config) (string, error) {
+	dir, err := state.Inspect(c.Agent.StateDir)
 	if err != nil {
 		return "", err
 	}
 	return dir.ControlSocket(), nil
-}
-
-// Serve takes commands for an agent until ctx ends.
-func Serve(ctx context.Context, a *agent.Agent, o agent.Options) error {
-	path, err := socket(o)
-	if err != nil {
-		return err
-	}
-	l, err := conns.ListenUnix(path)
-	if err != nil {
-		return err
-	}
-	defer os.Remove(path)
-	conns.Serve(ctx, l, maxClients, func(conn net.Conn, trust func()) { serve(ctx, a, o, conn, trust) })
-	return nil
-}
-
-func serve(ctx context.Context, a *agent.Agent, o agent.Options, conn net.Conn, trust func()) {
-	var c Command
-	if conn.SetDeadline(time.Now().Add(messageTimeout)) != nil || json.NewDecoder(io.LimitReader(conn, maxCommand)).Decode(&c) != nil {
-		return
-	}
-	trust()
-	ctx, cancel := context.WithTimeout(ctx, commandTimeout)
-	defer cancel()
-	var r result
-	var err error
-	if c.Meant != describe(o, c.Certificate) {
-		r.Error = fmt.Sprintf("the running certloop has another configuration of %q, so nothing was done\n  reload it first: systemctl reload certloop, or SIGHUP", c.Certificate)
-	} else if r.Status, err = c.run(ctx, a); err != nil {
-		r.Error = err.Error()
-	}
-	if conn.SetDeadline(time.Now().Add(messageTimeout)) == nil {
-		_ = json.NewEncoder(conn).Encode(r) // the client has gone
-	}
-}
-
-// Do runs c. If a process that takes no commands has the lock, it waits for that to finish.
-func Do(ctx context.Context, o agent.Options, c Command) error {
-	path, err := socket(o)
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, commandTimeout+messageTimeout)
-	defer cancel()
-	for start := time.Now(); ; {
-		a, err := agent.New(o)
-		if err == nil {
-			defer a.Close()
-			_, err = c.run(ctx, a)
-			return err
-		}
-		if !errors.Is(err, state.ErrLocked) || time.Since(start) > lockPatience {
-			return err
-		}
-		if conn, err := conns.DialUnix(ctx, path); err == nil {
-			c.Meant = describe(o, c.Certificate)
-			_, err = ask(ctx, conn, c)
-			return err
-		}
-		if err := wait.For(ctx, lockPoll); err != nil {
-			return err
-		}
-	}
-}
-
-// Status reads the status from disk, and adds what only a running daemon knows: its staple cache as it is now.
-func Status(ctx context.Context, o agent.Options) (agent.Status, error) {
-	path, err := socket(o)
-	if err != nil {
-		return agent.Status{}, err
-	}
-	var running *agent.Status
-	asking, cancel := context.WithTimeout(ctx, messageTimeout)
-	defer cancel()
-	if conn, err := conns.DialUnix(asking, path); err == nil {
-		if running, _ = ask(asking, conn, Command{Action: status}); running != nil {
-			o.StapleSources = agent.StapleSources{}
-		}
-	}
-	s, err := agent.Inspect(ctx, o)
-	if running != nil {
-		s.Staples, s.OK = running.Staples, s.OK && running.OK
-	}
-	return s, err
-}
-
-func ask(ctx context.Context, conn net.Conn, c Command) (*agent.Status, error) {
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	var r result
-	err := json.NewEncoder(conn).Encode(c)
-	if err == nil {
-		err = json.NewDecoder(io.LimitReader(conn, maxResult)).Decode(&r)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("no answer from the running certloop: %w\n  see how far it got: certloop status", cmp.Or(context.Cause(ctx), err))
-	}
-	if r.Error != "" {
-		return nil, errors.New(r.Error)
-	}
-	return r.Status, nil
 }

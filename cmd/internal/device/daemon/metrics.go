@@ -15,7 +15,7 @@ const maxStapleSeries = 1000
 func (d *daemon) collect(m metrics.Sink) {
 	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
 	defer cancel()
-	a := d.agent.Load()
+	a := d.latest.Load().agent
 	s, err := a.Status(ctx)
 	m.Flag("ok", "Whether nobody needs to act, as the exit status of certloop status says.", err == nil && s.OK)
 	m.Flag("clock_wrong", "Whether this device's clock differs from the CA's.", s.Clock != "")
@@ -24,6 +24,11 @@ func (d *daemon) collect(m metrics.Sink) {
 		m.Flag("certificate_ok", "Whether the certificate is valid, deployed and not overdue.", c.OK, name...)
 		m.Flag("certificate_revoked", "Whether the live certificate is revoked.", c.State == agent.Revoked, name...)
 		m.Flag("certificate_failing", "Whether the latest try to renew or deploy it failed.", c.Error != "", name...)
+		m.Flag("certificate_rehearsal_failed", "Whether a rehearsal has shown that its next renewal would fail.", c.Rehearsal.Result == agent.RehearsalFailed, name...)
+		m.Time("certificate_rehearsal", "When its renewal was last rehearsed.", c.Rehearsal.At, name...)
+		if c.Served != agent.ServedNotChecked {
+			m.Flag("certificate_served", "Whether its servers were last seen presenting it.", c.Served == agent.ServedYes, name...)
+		}
 		m.Time("certificate_not_before", "When the live certificate's life began.", c.NotBefore, name...)
 		m.Time("certificate_expiry", "When the live certificate or its issuer expires.", c.NotAfter, name...)
 		m.Time("certificate_renewal", "When it is to be renewed.", c.RenewAt, name...)

@@ -1,5 +1,5 @@
 // Package doctor checks whether a device's certificates can be had and deployed, and says how to mend what is not so.
-// It changes nothing.
+// It changes nothing that others can see.
 package doctor
 
 import (
@@ -8,13 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/cmd/internal/checkup"
 	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/control"
 	"github.com/certloop/certloop/dnschallenge"
-	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state"
 )
 
@@ -49,6 +50,7 @@ func Examine(ctx context.Context, path string) *checkup.Report {
 		e.checkTokenService(ctx)
 	}
 	e.checkDomains(ctx)
+	e.checkRenewals(ctx)
 	return e.Report
 }
 
@@ -92,22 +94,21 @@ func (e *examination) checkCA(ctx context.Context, issuer *acme.Issuer, ca acme.
 		Check: "clock", OK: about.ClockAhead.Abs() < time.Minute, Expected: "within a minute of the CA's", Found: found,
 		Fix: "set it, and keep it set: timedatectl set-ntp true",
 	}, nil)
-	f := checkup.Finding{Check: "account", Expected: "an account, or what it takes to get one", Found: cmp.Or(about.Account, "none yet; the first run creates it")}
-	switch {
-	case about.Account == "" && about.Terms != "" && !ca.AcceptTerms:
-		f.Found, f.Fix = "the CA's terms have not been accepted", "read "+about.Terms+" and set accept_terms = true"
-	case about.Account == "" && about.NeedsEAB && ca.EABKeyID == "":
-		f.Found, f.Fix = "the CA requires external account binding", "set eab_key_id and eab_key to what the CA gave you"
-	default:
-		f.OK = true
-	}
-	e.Add(f, nil)
+}
+
+// checkRenewals makes those checks of a rehearsal that change nothing outside: in the daemon, if one runs.
+func (e *examination) checkRenewals(ctx context.Context) {
 	for _, c := range e.Agent.Certificates {
-		if c.Profile != "" {
-			e.Add(checkup.Finding{
-				Check: "profile of " + c.Name, OK: slices.Contains(about.Profiles, c.Profile), Expected: "the CA offers " + c.Profile,
-				Found: "it offers " + text.Line(checkup.List(about.Profiles)), Fix: "choose one of those, or none",
-			}, nil)
+		checks, err := control.Examine(ctx, e.Config, c.Name)
+		if err != nil {
+			checks = append(checks, state.Judge("renewal", "its checks can be made", "", "do as the message says", err))
+		}
+		for _, check := range checks {
+			// What several certificates share, such as their CA, is said once.
+			said := slices.ContainsFunc(e.Findings, func(f checkup.Finding) bool { return f.Check == check.Name && f.Found == check.Found })
+			if shared := strings.HasPrefix(check.Name, "CA") || strings.HasPrefix(check.Name, "account"); !shared || !said {
+				e.AddCheck(c.Name, check)
+			}
 		}
 	}
 }

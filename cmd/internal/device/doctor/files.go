@@ -1,21 +1,16 @@
 package doctor
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
 
-	"github.com/certloop/certloop/acme/deploy"
-	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/cmd/internal/checkup"
-	"github.com/certloop/certloop/dnschallenge/publish"
 	"github.com/certloop/certloop/internal/bounded"
 	"github.com/certloop/certloop/internal/text"
 )
@@ -42,51 +37,15 @@ func (e *examination) checkFiles(configPath string) {
 		Check: "permissions", OK: len(exposed) == 0, Expected: "no key or secret that all users can read",
 		Found: checkup.List(exposed) + " can be read by all", Fix: "chmod o-rwx " + strings.Join(exposed, " "),
 	}, nil)
-	for _, c := range e.Agent.Certificates {
-		for _, t := range c.Deploy {
-			errs := []error{findProgram(t.Reload)}
-			for _, o := range t.Outputs {
-				errs = append(errs, canWrite(o.Path, o.Access))
-			}
-			e.addDelivery(strings.TrimSpace("deploy "+c.Name+" "+t.Name), errors.Join(errs...))
-		}
-		if roots, ok := c.Publisher.(publish.Webroot); ok {
-			for _, root := range roots {
-				_, err := os.Stat(root)
-				e.Add(checkup.Finding{Check: "webroot of " + c.Name, OK: true, Expected: "a writable folder", Found: root, Fix: "name the folder that the web server serves"}, cmp.Or(err, writable(root)))
-			}
-		}
-	}
 	for _, b := range e.Agent.Bundles {
-		e.addDelivery("bundle "+b.Path, errors.Join(findProgram(b.Reload), canWrite(b.Path, b.Access)))
+		e.Add(checkup.Finding{
+			Check: "bundle " + b.Path, OK: true, Expected: "a writable path, known owners, and a reload program that exists", Found: "all there",
+			Fix: "correct those settings, install the server first, or run as root",
+		}, errors.Join(b.Reload.Check(), b.CheckFile()))
 	}
-}
-
-func (e *examination) addDelivery(check string, err error) {
-	e.Add(checkup.Finding{
-		Check: check, OK: true, Expected: "writable paths, known owners, and a reload program that exists", Found: "all there",
-		Fix: "correct those settings, install the server first, or run as root",
-	}, err)
-}
-
-func canWrite(path string, access deploy.Access) error {
-	owner, err := access.IDs()
-	if err == nil && owner.UID >= 0 && owner.UID != os.Geteuid() && os.Geteuid() != 0 {
-		err = fmt.Errorf("only root can give %s to %s", path, access.Owner)
+	for _, check := range e.NotifyChecks() {
+		e.AddCheck("", check)
 	}
-	return cmp.Or(err, writable(filepath.Dir(path)))
-}
-
-func findProgram(c hook.Command) error {
-	if len(c.Args) == 0 {
-		return nil
-	}
-	program := c.Args[0]
-	if strings.Contains(program, "/") && !filepath.IsAbs(program) {
-		program = filepath.Join(c.Dir, program)
-	}
-	_, err := exec.LookPath(program)
-	return err
 }
 
 // exposedSecrets leaves out an enrolment code, which is used up or meant for a whole fleet.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/certloop/certloop/acme/agent"
 	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/control"
 )
 
@@ -28,7 +29,7 @@ func Enrol(ctx context.Context, o agent.Options, code string) (installation stri
 		return "", config.Errorf("this device is not enrolled yet: expected --enroll-code or --enroll-code-file")
 	}
 	o.Certificates, o.StapleSources = nil, agent.StapleSources{}
-	if err := control.Do(ctx, o, control.Command{Action: control.Enrol}); err != nil {
+	if _, err := control.Do(ctx, &device.Config{Agent: o}, control.Command{Action: control.Enrol}); err != nil {
 		return "", err
 	}
 	return Installation(ctx, o)

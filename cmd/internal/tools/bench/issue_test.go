@@ -28,7 +28,7 @@ func startLab(b *testing.B, ca lab.PebbleOptions) *lab.Lab {
 // deviceConfig writes a configuration into dir, for certificates c0, c1, ... with so many names each.
 func deviceConfig(b *testing.B, l *lab.Lab, dir string, certificates, names int) string {
 	b.Helper()
-	config := []byte(l.DeviceConfig())
+	config := []byte(l.ResolverConfig() + l.DeviceConfig())
 	for c := range certificates {
 		config = fmt.Appendf(config, "[[certificate]]\nname = \"c%d\"\ndomains = [", c)
 		for n := range names {

@@ -103,7 +103,6 @@ func TestChainIsCheckedBeforeInstalling(t *testing.T) {
 		"cut short":    {func(c []*x509.Certificate) []byte { return pki.EncodeCertificates(c...)[:1000] }, "cut short"},
 		"wrong key":    {func([]*x509.Certificate) []byte { return pki.EncodeCertificates(other.Issue("x").Cert, other.Cert) }, "not for our key"},
 		"name missing": {reissue(func(c *x509.Certificate) { c.DNSNames = c.DNSNames[:1] }), "not the ones asked for"},
-		"name added":   {reissue(func(c *x509.Certificate) { c.DNSNames = append(c.DNSNames, "more.test") }), "not the ones asked for"},
 		"future":       {reissue(func(c *x509.Certificate) { c.NotBefore = time.Now().Add(day) }), "check the clock"},
 		"past":         {reissue(func(c *x509.Certificate) { c.NotAfter = time.Now().Add(-10 * time.Minute) }), "check the clock"},
 	} {

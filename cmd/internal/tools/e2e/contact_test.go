@@ -53,7 +53,7 @@ func TestInitThenDoctor(t *testing.T) {
 		next.ServeHTTP(rw, r)
 	})
 	fix := "by this very name and not through a wildcard: _acme-challenge.none.example.test. CNAME " + name
-	w.certloop("doctor").Expect(1, "FAIL  permissions", "FAIL  deploy web", "FAIL  clock", "found:    no CNAME", fix, "a wildcard CNAME", "it leads to other.example.test", "FAIL  CAA for *.caa.example.test")
+	w.certloop("doctor").Expect(1, "FAIL  permissions", "FAIL  reload", "FAIL  clock", "found:    no CNAME", fix, "a wildcard CNAME", "it leads to other.example.test", "FAIL  CAA for *.caa.example.test")
 	var report struct{ Checks []struct{ OK bool } }
 	h.Check(t, json.Unmarshal([]byte(w.certloop("doctor", "--json").Expect(1).Stdout.String()), &report))
 	h.Equal(t, "the first check", report.Checks[0].OK, true)
@@ -86,7 +86,7 @@ func TestImportFromCertbot(t *testing.T) {
 	h.Equal(t, "certbot's certificate", string(pki.EncodeCertificates(adopted)), before["archive/web/cert1.pem"])
 	h.Equal(t, "its hook", string(h.Read(t, w.path("hook"))), w.livePath("web", "")+", done\n")
 	w.certloop("renew", "web").Expect(0)
-	h.Equal(t, "the same key, and accounts", fmt.Sprint(pki.SameKey(w.live("web").PublicKey, adopted.PublicKey), w.ca.count(accountPath)), "true 1")
+	h.Equal(t, "the same key, and accounts", fmt.Sprint(pki.SameKey(w.live("web").PublicKey, adopted.PublicKey), w.ca.created(accountPath)), "true 1")
 	w.certloop("rotate-account-key").Expect(0)
 }
 

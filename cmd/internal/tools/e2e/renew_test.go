@@ -189,7 +189,7 @@ func TestCommandsReachTheDaemon(t *testing.T) {
 	daemon := w.certloop("run")
 	first := w.awaitNew("web", nil)
 	w.awaitNew("fine", nil)
-	w.once(1, "another certloop process")
+	w.certloop("run").Expect(1, "another certloop process")
 	w.certloop("status").Expect(1, "stuck", "missing", "web", "valid")
 
 	renewed := w.certloop("renew", "web").Expect(0)

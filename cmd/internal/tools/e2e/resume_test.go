@@ -45,6 +45,7 @@ func (w *world) embed(log slog.Handler) *agent.Agent {
 	c, err := device.Load(w.config)
 	h.Check(w.t, err)
 	c.Agent.Logger = slog.New(log)
+	c.Agent.Rehearsals.Unattended = false // this process would ask the system's resolver
 	a, err := agent.New(c.Agent)
 	h.Check(w.t, err)
 	return a
@@ -91,7 +92,7 @@ func TestStopAfterEachStep(t *testing.T) {
 				first := w.live("web")
 				w.expectIssued(1, 1)
 				w.expectNoTokens()
-				h.Equal(t, "accounts", w.ca.count(accountPath), 1)
+				h.Equal(t, "accounts", w.ca.created(accountPath), 1)
 				h.Equal(t, "account key", string(h.Read(t, keys[0])), key)
 				if step < 6 || step == 8 || step == 9 || step == 10 {
 					return // a renewal may reuse its authorizations, and has the account

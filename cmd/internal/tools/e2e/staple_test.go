@@ -150,7 +150,7 @@ func TestStaplingDaemon(t *testing.T) {
 	c.ask("-issuer", "issuers/ca.pem", "-serial", "7").Expect(1, "unauthorized")
 	s := c.status()
 	h.Equal(t, "status", fmt.Sprint(s.OK, len(s.Staples)), "true 22")
-	c.certloop("status").Expect(0, "NEXT REFRESH", "Private CA/"+pki.Serial(passedOn), "upstream", "refused")
+	c.certloop("status").Expect(0, "REFRESH", "Private CA/"+pki.Serial(passedOn), "upstream", "refused")
 	h.Contains(t, h.Get(t, "http://"+metrics+"/metrics"), `certloop_staple_entries{source="watch",state="good"} 20`, `certloop_staple_expiry_timestamp_seconds{name="7",source="watch"}`, "certloop_ok 1")
 	h.Equal(t, "few runs for twenty changes", strings.Count(string(h.Read(t, c.path("bursts"))), "\n") <= 3, true)
 	daemon.Stop()

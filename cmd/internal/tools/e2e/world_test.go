@@ -48,6 +48,10 @@ func TestMain(m *testing.M) {
 	if err := os.Setenv("LEGO_DISABLE_CNAME_SUPPORT", "true"); err != nil {
 		panic(err)
 	}
+	// A device whose configuration names no resolver has none.
+	if err := os.Setenv("CERTLOOP_RESOLV_CONF", os.DevNull); err != nil {
+		panic(err)
+	}
 	legolog.Logger = log.New(io.Discard, "", 0)
 	defer binaries.Remove()
 	m.Run()

@@ -159,7 +159,8 @@ listen = "127.0.0.1:0"
 
 [dns]
 listen = "127.0.0.1:0"
-nameservers = ["ns1.certloop.test"]
+nameservers = ["ns1.%[1]s"]
+records = ["ns1 A 127.0.0.1"]
 default_addresses = ["127.0.0.1"]
 `, Zone), 0o644)
 	if err != nil {
@@ -189,6 +190,13 @@ default_addresses = ["127.0.0.1"]
 		}
 	})
 	return nil
+}
+
+// ResolverConfig returns the lines that have a device ask the lab's name server, and no other. They go before DeviceConfig.
+func (l *Lab) ResolverConfig() string {
+	address := cmp.Or(l.options.Pebble.Resolver, l.DNSAddr)
+	_, port, _ := net.SplitHostPort(cmp.Or(l.DNSAddr, address))
+	return fmt.Sprintf("resolver = %q\ndns_port = %s\n", address, port)
 }
 
 // DeviceConfig returns the start of a device's configuration: all but its certificates.

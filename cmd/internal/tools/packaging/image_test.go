@@ -90,7 +90,7 @@ func TestImagesRunFromTheirOwnFiles(t *testing.T) {
 	// The configuration names no roots, so the CA is trusted by the image's.
 	b.rootsFile = l.TrustFile
 	device := unpack(t, b, images()[0], testpki.Must(b.roots(t.Context())))
-	config := regexp.MustCompile(`(?m)^trust = .*`).ReplaceAllString(l.DeviceConfig(), "")
+	config := regexp.MustCompile(`(?m)^trust = .*`).ReplaceAllString(l.ResolverConfig()+l.DeviceConfig(), "")
 	h.Write(t, filepath.Join(device.root, "etc/certloop/certloop.toml"), strings.Replace(config, `"state"`, `"/var/lib/certloop"`, 1)+`
 		[[certificate]]
 		name = "web"

@@ -1,12 +1,12 @@
-package doctor
+package acme
 
 import (
 	"testing"
 
 	"github.com/miekg/dns"
 
-	"github.com/certloop/certloop/acme"
 	h "github.com/certloop/certloop/internal/harness"
+	"github.com/certloop/certloop/state"
 )
 
 func TestCAAParameters(t *testing.T) {
@@ -17,7 +17,7 @@ func TestCAAParameters(t *testing.T) {
 		"ca.test; validationmethods=http-01":    false,
 		"ca.test; validationmethods=http-01,dns-01; accounturi=https://ca.test/1": true,
 	} {
-		_, ok := judgeCAA([]*dns.CAA{{Tag: "issue", Value: value}}, false, acme.About{CAA: []string{"ca.test"}, Account: "https://ca.test/1"}, []string{acme.DNS01})
-		h.Equal(t, value, ok, want)
+		result, _ := judgeCAA([]*dns.CAA{{Tag: "issue", Value: value}}, false, []string{"ca.test"}, "https://ca.test/1", []string{DNS01})
+		h.Equal(t, value, result == state.Passed, want)
 	}
 }

@@ -52,11 +52,11 @@ func TestRenewalTime(t *testing.T) {
 
 func TestDrawStaysInTheWindow(t *testing.T) {
 	h.Property(t, func(t *rapid.T) {
-		l := life{epoch(), epoch().Add(time.Duration(rapid.Int64Range(60, 1e7).Draw(t, "life")) * time.Second)}
+		l := lifetime{epoch(), epoch().Add(time.Duration(rapid.Int64Range(60, 1e7).Draw(t, "life")) * time.Second)}
 		start := epoch().Add(time.Duration(rapid.Int64Range(-1e6, 1e7).Draw(t, "start")) * time.Second)
 		end := start.Add(time.Duration(rapid.Int64Range(1, 1e7).Draw(t, "length")) * time.Second)
 		at := drawRenewal(l, start, end)
-		if at.Before(start) || at.After(end) || start.Before(l.backstop()) && at.After(l.backstop()) {
+		if at.Before(start) || at.After(end) || start.Before(l.latestRenewal()) && at.After(l.latestRenewal()) {
 			t.Fatalf("drew %s", at)
 		}
 	})
@@ -97,7 +97,7 @@ func TestBackoff(t *testing.T) {
 		f.Domains = domains
 		h.Equal(t, "after an edit, the CA's wait for "+domains, held(f, "b", false, now), want)
 	}
-	h.Equal(t, "the token service's", held(nextFailure(nil, elsewhere{limited}, "a", nil, now), "a", true, now), 0)
+	h.Equal(t, "the token service's", held(nextFailure(nil, localError{limited}, "a", nil, now), "a", true, now), 0)
 
 	late := now.Add(89 * day)
 	h.Equal(t, "revoked at once, with a day left", nextFailure(nil, refusal{ErrRevoked}, "", generation(0, 90*day), late).RetryAt.Sub(late), 6*time.Hour)

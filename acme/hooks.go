@@ -1,0 +1,83 @@
+package acme
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/certloop/certloop/state"
+)
+
+// enter runs BeforeValidation, unless it has run already. The debt of an AfterValidation is saved first,
+// so that a server that the hook stops is started again even after a crash.
+func (t *tokenKeeper) enter(ctx context.Context) error {
+	if t.entered || !t.req.hasHooks() {
+		return nil
+	}
+	// One certificate's AfterValidation must not start the server that another has just stopped.
+	if err := t.hookTurn.Lock(ctx); err != nil {
+		return err
+	}
+	t.entered = true
+	t.progress.HookOwed = true
+	if err := t.progress.save(); err != nil {
+		return err
+	}
+	if t.req.BeforeValidation == nil {
+		return nil
+	}
+	if err := t.req.BeforeValidation(ctx); err != nil {
+		return fmt.Errorf("before_validation: %w", err)
+	}
+	return nil
+}
+
+// leave ends a run or a rehearsal. If enter has run, it runs AfterValidation, also when ctx has ended.
+func (t *tokenKeeper) leave(ctx context.Context) {
+	t.witness.stop()
+	if !t.entered {
+		return
+	}
+	t.entered = false
+	defer t.hookTurn.Unlock()
+	ctx = context.WithoutCancel(ctx)
+
+	// A listener holds its port while it has tokens, and the server that is about to start may need that port.
+	if !t.triedCleanup {
+		if err := t.deleteAll(ctx); err != nil {
+			t.log.Warn("could not delete the tokens; will try again", "step", int(stepDeleteTokens), "error", err)
+		}
+	}
+	t.runAfterValidation(ctx)
+}
+
+// finishInterrupted runs an AfterValidation that a crash has left out, or that has failed.
+func (t *tokenKeeper) finishInterrupted(ctx context.Context) {
+	if !t.progress.HookOwed || t.hookTurn.Lock(ctx) != nil {
+		return
+	}
+	defer t.hookTurn.Unlock()
+	t.runAfterValidation(ctx)
+}
+
+// runAfterValidation stores the outcome, for hookProblem to report.
+func (t *tokenKeeper) runAfterValidation(ctx context.Context) {
+	var err error
+	if t.req.AfterValidation != nil {
+		err = t.req.AfterValidation(ctx)
+	}
+	t.progress.HookOwed, t.progress.HookError = false, ""
+	if err != nil {
+		t.progress.HookOwed, t.progress.HookError = true, err.Error()
+	}
+	if err := t.progress.save(); err != nil {
+		t.log.Warn("could not record that after_validation has run", "error", err)
+	}
+}
+
+// hookProblem is the failure of the latest AfterValidation, or nil.
+func hookProblem(progress *state.Progress) error {
+	if progress.HookError == "" {
+		return nil
+	}
+	return fmt.Errorf("after_validation: %s\n  a server that before_validation has stopped may still be down; the command runs again until it succeeds", progress.HookError)
+}

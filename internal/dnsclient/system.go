@@ -1,0 +1,5 @@
+//go:build !faults
+
+package dnsclient
+
+func resolvConf() string { return "/etc/resolv.conf" }

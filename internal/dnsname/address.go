@@ -1,0 +1,37 @@
+package dnsname
+
+import (
+	"errors"
+	"net/netip"
+	"strings"
+
+	"github.com/miekg/dns"
+)
+
+// Identifier normalizes what a certificate can be for: an IP address (RFC 8738), or a name as Certifiable takes it.
+func Identifier(name string) (string, error) {
+	address, err := netip.ParseAddr(strings.Trim(strings.TrimSpace(name), "[]"))
+	if err != nil {
+		return Certifiable(name)
+	}
+	if address.Zone() != "" || address.IsUnspecified() || address.IsMulticast() {
+		return "", errors.New("it is not the address of one host")
+	}
+	return address.Unmap().String(), nil
+}
+
+// IsAddress reports whether a normalized identifier is an IP address.
+func IsAddress(identifier string) bool {
+	_, err := netip.ParseAddr(identifier)
+	return err == nil
+}
+
+// ValidationName is the server name with which a CA asks for a tls-alpn-01 answer.
+// For an IP address, that is its name in the reverse DNS (RFC 8738, section 6).
+func ValidationName(identifier string) string {
+	reverse, err := dns.ReverseAddr(identifier)
+	if err != nil {
+		return identifier
+	}
+	return strings.TrimSuffix(reverse, ".")
+}
