@@ -116,17 +116,3 @@ func (a api) quote(reply *web.Reply) string {
 	}
 	return text.Line(redact(string(reply.Body), a.secret, strings.TrimPrefix(a.header.Get("Authorization"), "Basic ")))
 }
-
-// redact takes secrets out of outside text.
-func redact(s string, secrets ...string) string {
-	for _, secret := range secrets {
-		if secret == "" {
-			continue
-		}
-		escaped, _ := json.Marshal(secret) // a string always can be
-		for _, form := range []string{secret, string(escaped[1 : len(escaped)-1]), url.QueryEscape(secret), url.PathEscape(secret)} {
-			s = strings.ReplaceAll(s, form, "[secret]")
-		}
-	}
-	return s
-}

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -32,7 +34,7 @@ type DNS struct {
 	Port string
 	// WaitFor are the servers that must have the tokens, as "host:port". Empty means those of the zone's NS records.
 	WaitFor []string
-	// Timeout limits writing the tokens and waiting for the servers. 0 means DefaultTimeout.
+	// Timeout limits writing the tokens and waiting for the servers. 0 means DefaultTimeout, or more for a slow Lego provider.
 	Timeout time.Duration
 
 	// Settle is a further wait, for the nodes of an anycast network that this device cannot see.
@@ -69,6 +71,32 @@ func (d *DNS) resolver() dnsclient.Resolver {
 	return dnsclient.Resolver{Address: d.Resolver, Port: d.Port, Fallback: d.WaitFor}
 }
 
+func (d *DNS) timeout() time.Duration {
+	if running, ok := d.Provider.(runningProvider); ok {
+		return cmp.Or(d.Timeout, running.timeout())
+	}
+	return cmp.Or(d.Timeout, DefaultTimeout)
+}
+
+// Check finds what can be found without writing a record: that certloop-dns or a provider's variable is missing.
+func (d *DNS) Check(ctx context.Context) error {
+	if d.Provider == nil {
+		return errors.New("the DNS publisher has no provider")
+	}
+	if running, ok := d.Provider.(runningProvider); ok {
+		return running.prepare(ctx)
+	}
+	return nil
+}
+
+// Close ends the process of a Lego provider. Delete does that too, once no token is left.
+func (d *DNS) Close() error {
+	if running, ok := d.Provider.(runningProvider); ok {
+		return running.Close()
+	}
+	return nil
+}
+
 // Target returns where the CNAMEs at a challenge's name must lead for this provider. It is empty if any place will do.
 func (d *DNS) Target(name string) string {
 	if fixed, ok := d.Provider.(fixedProvider); ok {
@@ -103,6 +131,9 @@ func (d *DNS) place(ctx context.Context, token state.Token) (placement, error) {
 
 // Publish returns once every name server has the tokens and they have settled. If time runs out, it names a server that lags.
 func (d *DNS) Publish(ctx context.Context, tokens []state.Token) error {
+	if err := d.Check(ctx); err != nil {
+		return err
+	}
 	if err := d.makeRoom(ctx, tokens); err != nil {
 		return err
 	}
@@ -121,7 +152,7 @@ func (d *DNS) Publish(ctx context.Context, tokens []state.Token) error {
 
 // write adds all tokens before it waits for any.
 func (d *DNS) write(ctx context.Context, tokens []state.Token) ([]placement, error) {
-	timeout := cmp.Or(d.Timeout, DefaultTimeout)
+	timeout := d.timeout()
 	ctx, cancel := context.WithTimeoutCause(ctx, timeout, fmt.Errorf("timed out after %s", timeout))
 	defer cancel()
 	placed := make([]placement, len(tokens))
@@ -130,9 +161,7 @@ func (d *DNS) write(ctx context.Context, tokens []state.Token) ([]placement, err
 		if err != nil {
 			return nil, err
 		}
-		err = changeAlone(ctx, p.Record, d.Provider.Add)
-		// After a restart it may be there already, and some providers refuse a record that they have.
-		if err != nil && p.served(ctx) != nil {
+		if err := d.add(ctx, token, p); err != nil {
 			return nil, err
 		}
 		p.pending = true
@@ -147,6 +176,19 @@ func (d *DNS) write(ctx context.Context, tokens []state.Token) ([]placement, err
 		d.remember(tokens[n], p)
 	}
 	return placed, nil
+}
+
+// add is safe to repeat even where the provider would refuse a record that it has, or make a second one.
+func (d *DNS) add(ctx context.Context, token state.Token, p placement) error {
+	earlier, known := d.recall(token)
+	if known && earlier.Name == p.Name && p.served(ctx) == nil {
+		return nil
+	}
+	err := changeAlone(ctx, p.Record, d.Provider.Add)
+	if err != nil && p.served(ctx) == nil {
+		return nil
+	}
+	return err
 }
 
 func awaitServers(ctx context.Context, p placement, timeout time.Duration) error {
@@ -199,7 +241,16 @@ func (d *DNS) Delete(ctx context.Context, tokens []state.Token) error {
 			first = cmp.Or(first, d.remove(ctx, token))
 		}
 	}
+	if len(d.tokensOut()) == 0 {
+		return cmp.Or(first, d.Close())
+	}
 	return first
+}
+
+func (d *DNS) tokensOut() []state.Token {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Collect(maps.Keys(d.out))
 }
 
 func (d *DNS) remove(ctx context.Context, token state.Token) error {

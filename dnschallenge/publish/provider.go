@@ -44,6 +44,16 @@ type crampedProvider interface {
 	room() room
 }
 
+// A runningProvider keeps a process of its own, and learns from that what it can do.
+type runningProvider interface {
+	// prepare must succeed once before the provider's room, settle and timeout mean anything.
+	prepare(context.Context) error
+	// timeout is the default for DNS.Timeout.
+	timeout() time.Duration
+	// Close ends the process. A later call starts another.
+	Close() error
+}
+
 // room describes what a provider's account can hold.
 type room struct {
 	tokens  int           // at a time; 0 means any number

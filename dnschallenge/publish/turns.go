@@ -1,10 +1,8 @@
 package publish
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -98,7 +96,12 @@ func (d *DNS) room() room {
 }
 
 // Room is how many tokens the provider can hold at a time; 0 means any number. It makes DNS an acme.CrampedPublisher.
-func (d *DNS) Room() int { return d.room().tokens }
+func (d *DNS) Room() int {
+	if d.Check(context.Background()) != nil {
+		return 1 // safe with any provider; Publish will report the error
+	}
+	return d.room().tokens
+}
 
 // makeRoom waits until no other certificate has tokens in a cramped account,
 // and removes this certificate's earlier ones, which the CA has checked by now.
@@ -107,13 +110,10 @@ func (d *DNS) makeRoom(ctx context.Context, tokens []state.Token) error {
 	if room.tokens == 0 {
 		return nil
 	}
-	if err := accountTurns.take(ctx, room.account, d, room.pause+cmp.Or(d.Timeout, DefaultTimeout)+time.Minute); err != nil {
+	if err := accountTurns.take(ctx, room.account, d, room.pause+d.timeout()+time.Minute); err != nil {
 		return err
 	}
-	d.mu.Lock()
-	earlier := slices.Collect(maps.Keys(d.out))
-	d.mu.Unlock()
-	for _, token := range earlier {
+	for _, token := range d.tokensOut() {
 		if slices.Contains(tokens, token) {
 			continue
 		}

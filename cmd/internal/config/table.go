@@ -49,6 +49,9 @@ func (t *Table) Dir() string { return t.file.dir }
 // Has reports whether a key is set.
 func (t *Table) Has(key string) bool { return t.node.fields[key] != nil }
 
+// Keys returns the keys that are set, sorted.
+func (t *Table) Keys() []string { return slices.Sorted(maps.Keys(t.node.fields)) }
+
 // Require notes a mistake if a key is not set. example shows what it should look like.
 func (t *Table) Require(key, example string) {
 	if !t.Has(key) {

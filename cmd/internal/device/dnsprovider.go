@@ -3,6 +3,7 @@ package device
 import (
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -15,18 +16,35 @@ func builtInProviders() []string {
 	return []string{"rfc2136", "acme-dns", "command", "cloudflare", "digitalocean", "hetzner", "httpreq", "pdns"}
 }
 
+func expectedProvider() string {
+	return "one of " + strings.Join(builtInProviders(), ", ") + ", or of those that certloop-dns list shows"
+}
+
+func providerName(s string) (string, error) {
+	name := strings.ToLower(strings.TrimSpace(s))
+	if !slices.Contains(builtInProviders(), name) && !slices.Contains(publish.LegoProviders(), name) {
+		return "", fmt.Errorf("%q: expected %s", s, expectedProvider())
+	}
+	return name, nil
+}
+
+// NeedsHelper reports whether a provider exists only in certloop-dns.
+func NeedsHelper(provider string) bool {
+	return slices.Contains(publish.LegoProviders(), provider) && !slices.Contains(builtInProviders(), provider)
+}
+
 // readDNS reads a section [certificate.dns].
 func (c *Config) readDNS(t *config.Table) *publish.DNS {
-	t.Require("provider", "one of "+strings.Join(builtInProviders(), ", "))
-	name := config.Value(t, "provider", config.OneOf(builtInProviders()...))
+	t.Require("provider", expectedProvider())
+	name := config.Value(t, "provider", providerName)
 	return &publish.DNS{
 		Resolver:  c.Resolver.Address,
 		Port:      c.Resolver.Port,
 		WaitFor:   config.List(t, "wait_for", config.DNSServer),
-		Timeout:   t.Duration("timeout", time.Second, time.Hour),
+		Timeout:   t.Duration("timeout", time.Second, 15*time.Minute),
 		Settle:    config.Value(t, "settle", settlingTime),
 		SettleDir: filepath.Join(c.Agent.StateDir, "cache", "settle"),
-		Provider:  readBuiltInProvider(t, name),
+		Provider:  readProvider(t, name),
 	}
 }
 
@@ -36,16 +54,30 @@ func settlingTime(s string) (time.Duration, error) {
 		return -1, nil
 	}
 	d, err := config.ParseDuration(s)
-	if err != nil || d > 20*time.Minute {
-		return 0, fmt.Errorf(`%q: expected a duration from "0s" to "20m"`, s)
+	if err != nil || d > 10*time.Minute {
+		return 0, fmt.Errorf(`%q: expected a duration from "0s" to "10m"`, s)
 	}
 	return d, nil
 }
 
 // onlyDNS01 reports whether a provider works out the record's name by itself, and so cannot answer dns-account-01.
 func onlyDNS01(provider publish.Provider) bool {
-	httpreq, ok := provider.(publish.HTTPReq)
-	return ok && httpreq.Raw
+	switch p := provider.(type) {
+	case *publish.Lego:
+		return true
+	case publish.HTTPReq:
+		return p.Raw
+	}
+	return false
+}
+
+// readProvider takes lego's provider in place of a built-in one of the same name if lego's variables are given.
+func readProvider(t *config.Table, name string) publish.Provider {
+	hasVariables := t.Has("env") || t.Has("env_file")
+	if NeedsHelper(name) || hasVariables && slices.Contains(publish.LegoProviders(), name) {
+		return readLegoProvider(t, name)
+	}
+	return readBuiltInProvider(t, name)
 }
 
 func readBuiltInProvider(t *config.Table, name string) publish.Provider {
