@@ -109,9 +109,14 @@ func (t *Table) TSIG() dnsclient.TSIG {
 			}
 			return name, nil
 		}),
-		Algorithm: Value(t, "tsig_algorithm", OneOf("hmac-sha256", "hmac-sha384", "hmac-sha512", "hmac-sha1")),
+		Algorithm: Value(t, "tsig_algorithm", TSIGAlgorithm),
 		Secret:    Secret(t, "tsig_secret", Base64),
 	}
+}
+
+// TSIGAlgorithm accepts the name of an algorithm for signing updates.
+func TSIGAlgorithm(s string) (string, error) {
+	return OneOf("hmac-sha256", "hmac-sha384", "hmac-sha512", "hmac-sha224", "hmac-sha1")(s)
 }
 
 // RequireSecret is Require for a key that can also be given as key_file.

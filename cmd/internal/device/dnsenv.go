@@ -15,13 +15,13 @@ import (
 // readLegoProvider reads the keys of a provider that is in certloop-dns.
 func readLegoProvider(t *config.Table, name string) *publish.Lego {
 	env := map[string]string{}
-	maps.Copy(env, config.File(t, "env_file", parseEnvFile))
+	maps.Copy(env, config.File(t, "env_file", ParseEnvFile))
 	if table := t.Table("env"); table != nil {
 		for _, key := range table.Keys() {
 			if _, twice := env[key]; twice {
 				table.Fail(key, "it is set in env_file too")
 			}
-			if err := checkVariable(key); err != nil {
+			if err := CheckVariable(key); err != nil {
 				table.Fail(key, "%s", err)
 			}
 			env[key] = config.Value(table, key, variableValue)
@@ -32,8 +32,8 @@ func readLegoProvider(t *config.Table, name string) *publish.Lego {
 
 var variableName = regexp.MustCompile(`^([A-Z][A-Z0-9_]*|(https?|no)_proxy)$`)
 
-// checkVariable does not quote the name: on a garbled line, it may be a secret.
-func checkVariable(name string) error {
+// CheckVariable accepts the name of a variable for lego. It does not quote the name: on a garbled line, it may be a secret.
+func CheckVariable(name string) error {
 	switch {
 	case !variableName.MatchString(name):
 		return errors.New("expected the name of one of lego's variables, in capitals, such as AWS_REGION")
@@ -50,9 +50,9 @@ func variableValue(s string) (string, error) {
 	return s, nil
 }
 
-// parseEnvFile reads lines of NAME=value, as a shell script or systemd's EnvironmentFile has them.
+// ParseEnvFile reads lines of NAME=value, as a shell script or systemd's EnvironmentFile has them.
 // Nothing in a value is expanded, and no error quotes one.
-func parseEnvFile(data []byte) (map[string]string, error) {
+func ParseEnvFile(data []byte) (map[string]string, error) {
 	env := map[string]string{}
 	for n, line := range strings.Split(string(text.Decode(data)), "\n") {
 		line = strings.TrimSpace(line)
@@ -88,7 +88,7 @@ func parseEnvLine(line string) (name, value string, err error) {
 		return "", "", errors.New("expected NAME=value")
 	}
 	name = strings.TrimSpace(name)
-	if err := checkVariable(name); err != nil {
+	if err := CheckVariable(name); err != nil {
 		return "", "", err
 	}
 	trimmed := strings.TrimSpace(value)

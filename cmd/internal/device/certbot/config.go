@@ -2,12 +2,14 @@ package certbot
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net"
 	"strings"
 
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device/draft"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
 )
@@ -44,8 +46,18 @@ func (l Lineage) Config(tokenService bool) (toml string, notes []string) {
 			notes = append(notes, fmt.Sprintf("its %s (%s) was not carried over: set reload, or a preset", key, text.Line(value)))
 		}
 	}
-	switch known := l.challenge(&b, set); {
-	case known:
+	dns, err := ConvertDNSPlugin(l.params)
+	if err != nil && !errors.Is(err, ErrNoDNSPlugin) {
+		notes = append(notes, err.Error())
+	}
+	switch {
+	case err == nil:
+		b.WriteString(draft.Section{Header: "[certificate.dns]", Settings: dns.Settings}.String())
+		notes = append(notes, dns.Notes...)
+		if dns.NeedsHelper {
+			notes = append(notes, "its DNS provider is in certloop-dns: install that package")
+		}
+	case l.challenge(&b, set):
 	case tokenService:
 		notes = append(notes, "its authenticator, "+text.Line(l.params["authenticator"])+", is replaced by the token service: certloop init prints the CNAMEs to create")
 	default:
@@ -58,26 +70,12 @@ func (l Lineage) Config(tokenService bool) (toml string, notes []string) {
 // challenge writes the equivalent of certbot's authenticator, if there is one.
 func (l Lineage) challenge(b *strings.Builder, set func(key, value string)) bool {
 	authenticator := l.params["authenticator"]
-	prefix := strings.ReplaceAll(authenticator, "-", "_") + "_"
-	sections, _ := pki.Load(l.params[prefix+"credentials"], parseINI) // without them, it is not known
-	credential := func(key string) string { return sections[""][prefix+key] }
-	token := cmp.Or(credential("api_token"), credential("token"))
 	switch {
 	case authenticator == "standalone":
 		b.WriteString("[certificate.http]\n")
 		set("listen", net.JoinHostPort(strings.Trim(l.params["http01_address"], `"`), cmp.Or(l.params["http01_port"], "80")))
 	case authenticator == "webroot" && len(l.webroots) > 0:
 		fmt.Fprintf(b, "[certificate.http]\nwebroot = [%s]\n", config.Quote(l.webroots...))
-	case authenticator == "dns-rfc2136" && credential("secret") != "" && !strings.EqualFold(cmp.Or(credential("algorithm"), "hmac-md5"), "hmac-md5"):
-		b.WriteString("[certificate.dns]\nprovider = \"rfc2136\"\n")
-		set("server", net.JoinHostPort(credential("server"), cmp.Or(credential("port"), "53")))
-		set("tsig_name", credential("name"))
-		set("tsig_algorithm", credential("algorithm"))
-		set("tsig_secret", credential("secret"))
-	case (authenticator == "dns-cloudflare" || authenticator == "dns-digitalocean") && token != "":
-		b.WriteString("[certificate.dns]\n")
-		set("provider", strings.TrimPrefix(authenticator, "dns-"))
-		set("token", token)
 	default:
 		return false
 	}

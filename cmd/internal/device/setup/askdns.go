@@ -16,6 +16,7 @@ import (
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/draft"
+	"github.com/certloop/certloop/cmd/internal/prompt"
 	"github.com/certloop/certloop/state"
 )
 
@@ -68,10 +69,45 @@ func (i *interview) askProvider(ctx context.Context) (err error) {
 	if provider.secret == "" || f.DNSSecretFile != "" {
 		return nil
 	}
+	if provider.secret == variablesKey {
+		return i.askVariables(ctx)
+	}
 	f.DNSSecretFile, err = i.askSecret(ctx, "Its "+provider.secret, i.name()+"."+provider.secret, func(answer string) error {
 		return i.checkDNSKey(provider.secret, draft.Text(provider.secret, answer))
 	})
 	return err
+}
+
+// askVariables asks for lego's variables, one a line, and keeps them in a file.
+func (i *interview) askVariables(ctx context.Context) error {
+	i.terminal.Say("This provider takes lego's variables; certloop-dns help %s lists them.", i.flags.DNS)
+	var lines []string
+	for more := true; more; {
+		question := prompt.Question{Text: "A variable, as NAME=value, or nothing to go on (not shown)", Secret: true}
+		question.Accept = func(answer string) error {
+			more = answer != ""
+			if !more {
+				return nil
+			}
+			_, err := device.ParseEnvFile([]byte(strings.Join(append(lines, answer), "\n")))
+			if err == nil {
+				lines = append(lines, answer)
+			}
+			return err
+		}
+		if err := i.terminal.Ask(ctx, question); err != nil {
+			return err
+		}
+	}
+	if len(lines) == 0 {
+		return nil
+	}
+	path, err := i.file.SaveSecret(i.name()+"."+variablesKey, []byte(strings.Join(lines, "\n")+"\n"))
+	if err != nil {
+		return err
+	}
+	i.flags.DNSSecretFile, i.secrets = path, append(i.secrets, path)
+	return nil
 }
 
 func (i *interview) askDNSOption(ctx context.Context, key string) error {

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/draft"
 )
 
@@ -17,6 +18,9 @@ type dnsProvider struct {
 	needs  []string // keys without a default
 	secret string   // the key of its secret, if it has one
 }
+
+// variablesKey is the secret of a provider in certloop-dns: a file of lego's variables.
+const variablesKey = "env"
 
 func describeProvider(name string) dnsProvider {
 	switch name {
@@ -30,6 +34,9 @@ func describeProvider(name string) dnsProvider {
 		return dnsProvider{needs: []string{"url"}, secret: "password"}
 	case "pdns":
 		return dnsProvider{needs: []string{"url"}, secret: "token"}
+	}
+	if device.NeedsHelper(strings.ToLower(name)) {
+		return dnsProvider{secret: variablesKey}
 	}
 	return dnsProvider{secret: "token"}
 }
