@@ -8,6 +8,8 @@ import (
 	"io"
 	"log"
 	"os"
+	"os/user"
+	"path/filepath"
 	"strings"
 	"sync"
 	"time"
@@ -58,6 +60,9 @@ func serve(name string) error {
 		if err := os.Unsetenv(variable); err != nil {
 			return err
 		}
+	}
+	if err := defaultAWSRegion(name); err != nil {
+		return err
 	}
 	resolver, err := startResolver()
 	if err != nil {
@@ -179,4 +184,20 @@ func (h *hiddenFailure) take() error {
 	err := h.err
 	h.err = nil
 	return err
+}
+
+// defaultAWSRegion lets Route 53, which has no regions, work without one being named: its SDK insists.
+// A region that AWS's own configuration may hold, as for China, is left in force.
+func defaultAWSRegion(provider string) error {
+	if provider != "route53" || os.Getenv("AWS_REGION")+os.Getenv("AWS_DEFAULT_REGION")+os.Getenv("AWS_CONFIG_FILE") != "" {
+		return nil
+	}
+	home := os.Getenv("HOME")
+	if self, err := user.Current(); err == nil && home == "" {
+		home = self.HomeDir
+	}
+	if _, err := os.Stat(filepath.Join(home, ".aws", "config")); err == nil {
+		return nil
+	}
+	return os.Setenv("AWS_REGION", "us-east-1")
 }
