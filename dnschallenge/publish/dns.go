@@ -68,7 +68,11 @@ func (p placement) served(ctx context.Context) error {
 }
 
 func (d *DNS) resolver() dnsclient.Resolver {
-	return dnsclient.Resolver{Address: d.Resolver, Port: d.Port, Fallback: d.WaitFor}
+	r := dnsclient.Resolver{Address: d.Resolver, Port: d.Port, Fallback: d.WaitFor}
+	if updates, ok := d.Provider.(RFC2136); ok {
+		r.Primary = updates.Server
+	}
+	return r
 }
 
 func (d *DNS) timeout() time.Duration {

@@ -68,7 +68,10 @@ func (d *DNS) Missed(ctx context.Context, tokens []state.Token) {
 		if grown[settleKey(p)] {
 			continue
 		}
-		values, err := d.resolver().ReadTXT(ctx, token.Name)
+		// WaitFor would be no evidence, and would let the resolver be asked.
+		resolver := d.resolver()
+		resolver.Fallback = nil
+		values, err := resolver.ReadTXT(ctx, token.Name)
 		if slices.Contains(values, token.Value) || errors.Is(err, dnsclient.ErrCannotAsk) {
 			grown[settleKey(p)] = true
 			d.lengthenSettling(p)

@@ -12,6 +12,12 @@ import (
 
 const dnssecAdvice = "sign the zone again, or correct or remove its DS record at the registrar"
 
+func hasSignatures(reply *dns.Msg) bool {
+	return reply.AuthenticatedData || slices.ContainsFunc(slices.Concat(reply.Answer, reply.Ns), func(rr dns.RR) bool {
+		return rr.Header().Rrtype == dns.TypeRRSIG
+	})
+}
+
 // checkSignatures verifies the records of an answer, if the zone must be signed. A resolver would do that better,
 // but would also cache them. It checks only the last link of the chain of trust, and no proof of absence.
 func (r Resolver) checkSignatures(ctx context.Context, found answer, name string, kind uint16) error {
@@ -52,11 +58,11 @@ func (r Resolver) delegationSigners(ctx context.Context, zone Zone) (digests []*
 	if zone.secure || zone.Name == "" {
 		return nil
 	}
-	above, err := r.zoneOf(ctx, parent(zone.Name))
+	above, err := r.lookUp(ctx, parent(zone.Name), parent(zone.Name), dns.TypeSOA, askAny)
 	if err != nil {
 		return nil
 	}
-	replies, err := askAny(ctx, above.authorities(), Question(zone.Name, dns.TypeDS, false))
+	replies, err := askAny(ctx, above.zone.authorities(), Question(zone.Name, dns.TypeDS, false))
 	if err != nil {
 		return nil
 	}

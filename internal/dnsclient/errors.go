@@ -20,6 +20,10 @@ var (
 
 var errNoAddress = failure(ErrCannotAsk, "none of the name servers has an address")
 
+func errIntercepted(server string) error {
+	return failure(ErrCannotAsk, "a resolver answers in place of the name server %s: this network intercepts DNS", server)
+}
+
 // lookupError has a message of its own, and one of the kinds above.
 type lookupError struct {
 	kind    error

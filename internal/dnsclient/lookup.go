@@ -40,7 +40,6 @@ func (r Resolver) walk(ctx context.Context, name string, kind uint16, ask asker,
 // If errors.Is(err, ErrCannotAsk), nothing is known about the name: there is no resolver, or port 53 is filtered.
 // Any other error means that a CA would fail too, and is an ErrDNSSEC, an ErrNameServers or an ErrLoop.
 func (r Resolver) ReadTXT(ctx context.Context, name string) ([]string, error) {
-	r.Fallback = nil // a CA knows of none
 	end, found, err := r.walk(ctx, Name(name), dns.TypeTXT, askAll, func(name, _ string, found answer) (bool, error) {
 		return true, r.checkSignatures(ctx, found, name, dns.TypeCNAME)
 	})
@@ -62,10 +61,10 @@ func (r Resolver) ReadTXT(ctx context.Context, name string) ([]string, error) {
 }
 
 // Ask returns the reply at the end of name's CNAMEs. It asks the name servers, so that no cache is read or filled.
-// Where they cannot be reached it asks the resolver, unless name is a challenge's.
+// Where they cannot be reached it asks the resolver, unless name is a challenge's or its zone is signed.
 func (r Resolver) Ask(ctx context.Context, name string, kind uint16) (*dns.Msg, error) {
 	_, found, err := r.walk(ctx, name, kind, askAny, func(string, string, answer) (bool, error) { return kind != dns.TypeCNAME, nil })
-	if errors.Is(err, ErrCannotAsk) && name == domainOf(name) {
+	if errors.Is(err, ErrCannotAsk) && name == domainOf(name) && !found.zone.signed {
 		reply, err := r.askUnchecked(ctx, name, kind)
 		return reply.Msg, err
 	}

@@ -19,6 +19,8 @@ type Resolver struct {
 	// Fallback are addresses of name servers to ask where a zone's own cannot be reached.
 	// If it is set and those do not hold the name either, the recursive server is asked after all.
 	Fallback []string
+	// Primary is the address of a name server that may hold a zone which the zone above does not delegate.
+	Primary string
 }
 
 func (r Resolver) addresses() ([]string, error) {
@@ -48,31 +50,44 @@ func (r Resolver) AskResolver(ctx context.Context, name string, kind uint16) (*d
 	return reply.Msg, err
 }
 
-// askUnchecked is for records that may be absent. It switches DNSSEC validation off, because from
-// a validated absence a resolver concludes that names below it and beside it are absent too (RFC 8020, RFC 8198).
-func (r Resolver) askUnchecked(ctx context.Context, name string, kind uint16) (serverReply, error) {
+// uncheckedQuestion asks for the signatures too, and for an answer even if they are broken.
+func uncheckedQuestion(name string, kind uint16) *dns.Msg {
 	question := Question(name, kind, true)
 	question.CheckingDisabled = true
-	return r.recurse(ctx, question)
+	question.IsEdns0().SetDo()
+	return question
 }
 
-// recurse tries the recursive servers in turn. If all fail, the error says why.
+func (r Resolver) askUnchecked(ctx context.Context, name string, kind uint16) (serverReply, error) {
+	return r.recurse(ctx, uncheckedQuestion(name, kind))
+}
+
+// recurse asks the recursive servers. If all fail, the error says why.
 func (r Resolver) recurse(ctx context.Context, question *dns.Msg) (serverReply, error) {
 	addresses, err := r.addresses()
 	if err != nil {
 		return serverReply{}, err
 	}
+	reply, ok := askInTurn(ctx, addresses, question)
+	if !ok {
+		return diagnose(ctx, question, reply)
+	}
+	return reply, nil
+}
+
+// askInTurn returns the first answer, or else the failure that says most.
+func askInTurn(ctx context.Context, resolvers []string, question *dns.Msg) (serverReply, bool) {
 	var failed serverReply
-	for _, address := range addresses {
+	for _, address := range resolvers {
 		reply, err := send(ctx, address, question)
 		if err == nil && answered(reply) {
-			return serverReply{Msg: reply, server: address}, nil
+			return serverReply{Msg: reply, server: address}, true
 		}
 		if failed.Msg == nil || failed.err != nil {
 			failed = serverReply{reply, address, err}
 		}
 	}
-	return diagnose(ctx, question, failed)
+	return failed, false
 }
 
 // diagnose finds out why a resolver failed. It returns a reply if the failure was a passing one.
@@ -124,8 +139,13 @@ func extendedError(reply *dns.Msg) string {
 	return ""
 }
 
-// Server looks up a name server's addresses.
+// Server looks up all of a name server's addresses.
 func (r Resolver) Server(ctx context.Context, name string) (Server, error) {
+	return r.server(ctx, name, func([]string) bool { return false })
+}
+
+// server looks up IPv4 addresses, and then IPv6 ones unless those are enough.
+func (r Resolver) server(ctx context.Context, name string, enough func(addresses []string) bool) (Server, error) {
 	server := Server{Name: name}
 	var failed error
 	for _, kind := range []uint16{dns.TypeA, dns.TypeAAAA} {
@@ -137,9 +157,23 @@ func (r Resolver) Server(ctx context.Context, name string) (Server, error) {
 		for _, ip := range Values(reply.Answer, kind) {
 			server.Addresses = append(server.Addresses, net.JoinHostPort(ip, cmp.Or(r.Port, "53")))
 		}
+		// If a signed zone has no AAAA record, the proof of that would deny other names too.
+		if hasSignatures(reply.Msg) && enough(server.Addresses) {
+			break
+		}
 	}
 	if len(server.Addresses) == 0 {
 		return server, cmp.Or(failed, failure(ErrNameServers, "%s has no address", name))
 	}
 	return server, nil
+}
+
+// routable reports whether this device has a route to one of the addresses. It sends nothing.
+func routable(addresses []string) bool {
+	for _, address := range addresses {
+		if conn, err := net.Dial("udp", address); err == nil {
+			return conn.Close() == nil
+		}
+	}
+	return false
 }

@@ -119,11 +119,13 @@ func askAuthority(ctx context.Context, server, address string, question *dns.Msg
 	switch {
 	case err != nil:
 		err = failure(ErrCannotAsk, "the name server %s does not answer: %s", server, err)
+	case aliasIn(reply, name) != "" && reply.Rcode == dns.RcodeServerFailure:
+		// BIND has followed the CNAME into a loop, which the caller will find for itself.
 	case !answered(reply):
 		err = failure(ErrNameServers, "the name server %s answers %s for %s: it is lame, or its zone is not loaded", server, dns.RcodeToString[reply.Rcode], name)
 	case reply.Authoritative || referral(reply, name) != "":
 	case reply.RecursionAvailable:
-		err = failure(ErrCannotAsk, "a resolver answers in place of the name server %s: this network intercepts DNS", server)
+		err = errIntercepted(server)
 	default:
 		err = failure(ErrNameServers, "the name server %s is lame: it is not authoritative for %s", server, name)
 	}

@@ -1,25 +1,17 @@
 package dnsclient
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/miekg/dns"
-
-	"github.com/certloop/certloop/internal/wait"
 )
 
-const (
-	challengeLabel = "_acme-challenge"
-
-	// An absence that is cached no longer than this can be waited out.
-	briefAbsence = 2 * time.Second
-)
+const challengeLabel = "_acme-challenge"
 
 // Zone is a zone and its name servers.
 type Zone struct {
@@ -29,6 +21,7 @@ type Zone struct {
 	unresolved  error         // why others have none
 	resolver    string        // the recursive server's address, if that is itself authoritative
 	negativeTTL time.Duration // how long resolvers remember an absence
+	signed      bool          // it has DNSSEC signatures
 	secure      bool          // the resolver has validated the zone's signatures
 }
 
@@ -53,22 +46,6 @@ func domainOf(name string) string {
 // randomLabel is a label that no zone has.
 func randomLabel() string { return "_" + strings.ToLower(rand.Text()) }
 
-// enclosingSOA climbs from name until ask brings the SOA record of the zone that holds it.
-func enclosingSOA(name string, ask func(name string) (*dns.Msg, error)) (*dns.SOA, error) {
-	for at := name; ; at = parent(at) {
-		reply, err := ask(at)
-		if err != nil {
-			return nil, err
-		}
-		if soa := soaIn(reply, at); soa != nil {
-			return soa, nil
-		}
-		if at == "" {
-			return nil, failure(ErrCannotAsk, "no zone holds %s", name)
-		}
-	}
-}
-
 // soaIn returns the SOA record of name's zone, or nil. Behind a CNAME, a reply's SOA is that of the target's zone.
 func soaIn(reply *dns.Msg, name string) *dns.SOA {
 	if aliasIn(reply, name) != "" {
@@ -87,29 +64,82 @@ func soaIn(reply *dns.Msg, name string) *dns.SOA {
 
 // ZoneAt asks an authoritative server which of its zones holds name.
 func ZoneAt(ctx context.Context, server, name string) (string, error) {
-	soa, err := enclosingSOA(name, func(at string) (*dns.Msg, error) { return Ask(ctx, server, at, dns.TypeSOA, false) })
-	if err != nil {
-		return "", err
+	for at := name; at != ""; at = parent(at) {
+		reply, err := Ask(ctx, server, at, dns.TypeSOA, false)
+		if err != nil {
+			return "", err
+		}
+		if soa := soaIn(reply, at); soa != nil {
+			return Name(soa.Hdr.Name), nil
+		}
 	}
-	return Name(soa.Hdr.Name), nil
+	return "", fmt.Errorf("no zone at %s holds %s", server, name)
 }
 
-// findZone asks the resolver for the zone that holds name, and for its name servers.
-// It never asks about a challenge's name, only about the domain above it.
+// descent lists name and the names above it, from the one with two labels down.
+func descent(name string) []string {
+	names := []string{name}
+	for at := parent(name); strings.Contains(at, "."); at = parent(at) {
+		names = append(names, at)
+	}
+	slices.Reverse(names)
+	return names
+}
+
+// findZone asks the resolver for a zone that holds name, or is above it, and for that zone's name servers.
+//
+// It never asks about a challenge's name, only about the domain. It works downwards and stops at a signed zone:
+// from the proof that one record is absent there, resolvers conclude that whole ranges of names are (RFC 8198).
 func (r Resolver) findZone(ctx context.Context, name string) (Zone, error) {
-	return r.zoneOf(ctx, domainOf(name))
-}
-
-func (r Resolver) zoneOf(ctx context.Context, name string) (Zone, error) {
-	var last serverReply
-	soa, err := enclosingSOA(name, func(at string) (_ *dns.Msg, err error) {
-		last, err = r.askUnchecked(ctx, at, dns.TypeSOA)
-		return last.Msg, err
-	})
+	resolvers, err := r.addresses()
 	if err != nil {
 		return Zone{}, err
 	}
-	zone := Zone{Name: Name(soa.Hdr.Name), negativeTTL: time.Duration(soa.Minttl) * time.Second}
+	name = domainOf(name)
+	var last serverReply
+	var soa *dns.SOA
+	for _, at := range descent(name) {
+		question := uncheckedQuestion(at, dns.TypeSOA)
+		reply, ok := askInTurn(ctx, resolvers, question)
+		if !ok && at != name {
+			continue // a closed network's resolver knows nothing above its own zones
+		}
+		if !ok {
+			if reply, err = diagnose(ctx, question, reply); err != nil {
+				return Zone{}, err
+			}
+		}
+		found := soaIn(reply.Msg, at)
+		if found == nil {
+			continue
+		}
+		last, soa = reply, found
+		if hasSignatures(reply.Msg) && strings.Contains(Name(soa.Hdr.Name), ".") {
+			break
+		}
+	}
+	if soa == nil {
+		return Zone{}, failure(ErrCannotAsk, "the resolver names no zone that holds %s", name)
+	}
+	return r.describeZone(ctx, last, soa)
+}
+
+// zoneAtCut is findZone for a name at which a zone is known to begin.
+func (r Resolver) zoneAtCut(ctx context.Context, name string) (Zone, error) {
+	reply, err := r.askUnchecked(ctx, name, dns.TypeSOA)
+	if err != nil {
+		return Zone{}, err
+	}
+	soa := soaIn(reply.Msg, name)
+	if soa == nil || Name(soa.Hdr.Name) != name {
+		return Zone{}, failure(ErrNameServers, "the delegation of %s is lame: the resolver finds no such zone", name)
+	}
+	return r.describeZone(ctx, reply, soa)
+}
+
+// describeZone looks up the name servers of the zone whose SOA record the resolver has sent.
+func (r Resolver) describeZone(ctx context.Context, last serverReply, soa *dns.SOA) (Zone, error) {
+	zone := Zone{Name: Name(soa.Hdr.Name), negativeTTL: time.Duration(soa.Minttl) * time.Second, signed: hasSignatures(last.Msg)}
 	if last.Authoritative {
 		zone.resolver = last.server
 	}
@@ -124,7 +154,7 @@ func (r Resolver) zoneOf(ctx context.Context, name string) (Zone, error) {
 		zone.unresolved = failure(ErrNameServers, "the zone %s has no NS records", zone.Name)
 	}
 	for _, host := range hosts[:min(len(hosts), maxAddresses)] {
-		server, err := r.Server(ctx, host)
+		server, err := r.server(ctx, host, routable)
 		if err != nil {
 			zone.unresolved = fmt.Errorf("find the name servers of %s: %w", zone.Name, err)
 			continue
@@ -136,82 +166,17 @@ func (r Resolver) zoneOf(ctx context.Context, name string) (Zone, error) {
 
 // Authorities returns the name servers of the zone that holds name.
 func (r Resolver) Authorities(ctx context.Context, name string) ([]Server, error) {
-	if name != domainOf(name) {
-		found, err := r.lookUp(ctx, name, name, dns.TypeCNAME, askAny)
-		if err != nil {
-			return nil, err
-		}
-		return found.zone.Servers()
-	}
 	zone, err := r.findZone(ctx, name)
 	if err != nil {
 		return nil, err
 	}
-	return zone.Servers()
-}
-
-// asker is askAny or askAll.
-type asker func(context.Context, []Server, *dns.Msg) ([]serverReply, error)
-
-// answer is what a zone says about one name.
-type answer struct {
-	zone    Zone
-	replies []serverReply // at least one
-	direct  bool          // they come from the zone's own name servers
-}
-
-// lookUp asks about name at the zone that holds it, and follows no CNAME.
-// The resolver is asked about near, which is name or a name above it; from there, referrals lead down.
-func (r Resolver) lookUp(ctx context.Context, near, name string, kind uint16, ask asker) (answer, error) {
-	zone, err := r.findZone(ctx, near)
+	mayGoDeeper := zone.Name != name && (zone.signed || name != domainOf(name))
+	if !mayGoDeeper {
+		return zone.Servers()
+	}
+	found, err := r.descend(ctx, zone, name, dns.TypeCNAME, askAny)
 	if err != nil {
-		return answer{}, err
+		return nil, err
 	}
-	for {
-		found, err := r.askZone(ctx, zone, name, kind, ask)
-		if err != nil {
-			return answer{}, err
-		}
-		reply := found.replies[0]
-		child := referral(reply.Msg, name)
-		if soa := soaIn(reply.Msg, name); soa != nil && len(soa.Hdr.Name) > len(dns.Fqdn(zone.Name)) {
-			child = Name(soa.Hdr.Name) // the same server holds a zone further down
-		}
-		if child == "" {
-			return found, nil
-		}
-		above := zone.Name
-		if zone, err = r.zoneOf(ctx, child); err != nil {
-			return answer{}, err
-		}
-		if len(zone.Name) <= len(above) {
-			return answer{}, failure(ErrNameServers, "the name server %s refers to the zone %s, which no server holds for %s: the delegation is lame", reply.server, child, name)
-		}
-	}
-}
-
-// askZone asks the zone's name servers. Where none can be reached, it tries the ways that do no harm.
-func (r Resolver) askZone(ctx context.Context, zone Zone, name string, kind uint16, ask asker) (answer, error) {
-	question := Question(name, kind, false)
-	question.IsEdns0().SetDo()
-	replies, unreachable := ask(ctx, zone.authorities(), question)
-	if !errors.Is(unreachable, ErrCannotAsk) {
-		return answer{zone, replies, true}, unreachable
-	}
-	if replies, err := askAny(ctx, Listed(r.Fallback), question); err == nil {
-		return answer{zone: zone, replies: replies}, nil
-	}
-	if zone.negativeTTL <= briefAbsence || len(r.Fallback) > 0 {
-		reply, err := r.askUnchecked(ctx, name, kind)
-		if err == nil && aliasIn(reply.Msg, name) == "" && (kind == dns.TypeTXT || kind == dns.TypeCNAME) {
-			err = wait.For(ctx, min(zone.negativeTTL, briefAbsence))
-		}
-		return answer{zone: zone, replies: []serverReply{reply}}, err
-	}
-	// No cache knows this name, so the resolver can answer only if it reaches the servers that this device cannot.
-	if _, err := r.askUnchecked(ctx, strings.TrimSuffix(randomLabel()+"."+zone.Name, "."), dns.TypeSOA); errors.Is(err, ErrNameServers) {
-		return answer{}, failure(ErrNameServers, "the name servers of %s are dead: neither this device nor its resolver gets an answer: %s", zone.Name, cmp.Or(zone.unresolved, unreachable))
-	}
-	return answer{}, failure(ErrCannotAsk, "this device cannot reach the name servers of %s, and does not ask its resolver about %s, which could cache its absence: %s",
-		zone.Name, name, cmp.Or(zone.unresolved, unreachable))
+	return found.zone.Servers()
 }

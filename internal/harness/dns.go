@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -93,9 +94,17 @@ const (
 // Knot is one zone at an authoritative server.
 type Knot struct {
 	Address, Zone string
-	Records       string // in zone file syntax, besides the SOA
+	Records       string // in zone file syntax; an SOA is added unless there is one
+	Signed        bool   // with DNSSEC, under keys that Knot makes
 	Primary       string // set at a secondary
 	Secondary     string // set at its primary
+}
+
+func zoneFile(records string) string {
+	if !slices.Contains(strings.Fields(records), "SOA") {
+		records = "@ SOA ns.invalid. root.invalid. 1 1 1 600 1\n" + records
+	}
+	return "$TTL 1\n" + records + "\n"
 }
 
 // Start starts Knot DNS.
@@ -110,7 +119,10 @@ func (k Knot) Start(tb testing.TB) *Process {
 	if k.Primary != "" {
 		role = "    master: other\n"
 	}
-	Write(tb, filepath.Join(dir, "zone"), "$TTL 1\n@ SOA ns.invalid. root.invalid. 1 1 1 600 1\n"+k.Records+"\n")
+	if k.Signed {
+		role += "    dnssec-signing: on\n"
+	}
+	Write(tb, filepath.Join(dir, "zone"), zoneFile(k.Records))
 	config := fmt.Sprintf(`server:
   listen: %[1]s
   rundir: %[2]s

@@ -123,6 +123,9 @@ func (k *packager) addManuals(ctx context.Context, m *manifest) error {
 			m.add(filepath.Join(k.source, "docs", page.Name()), doc+page.Name(), 0o644)
 		}
 	}
+	if m.Name == dnsHelper.name {
+		return nil
+	}
 	for path, args := range map[string][]string{
 		"/usr/share/man/man1/" + m.Name + ".1.gz":                  {"--man"},
 		"/usr/share/bash-completion/completions/" + m.Name:         {"completion", "bash"},

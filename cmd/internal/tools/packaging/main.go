@@ -25,7 +25,7 @@ func main() { os.Exit(cli.Main(newRoot())) }
 func newRoot() *cobra.Command {
 	var names []string
 	var release, roots string
-	var checkOnly bool
+	var checkOnly, withoutDNS bool
 	root := &cobra.Command{
 		Use:   "packaging [DIR]",
 		Short: "Build static binaries, Debian packages and container images into DIR (default: dist)",
@@ -49,6 +49,7 @@ func newRoot() *cobra.Command {
 			if b.out, err = filepath.Abs(cmp.Or(append(args, filepath.Join(b.source, "dist"))...)); err != nil {
 				return err
 			}
+			b.withoutDNS = withoutDNS
 			return b.run(cmd.Context(), chosen)
 		},
 	}
@@ -56,6 +57,7 @@ func newRoot() *cobra.Command {
 	root.Flags().StringVar(&release, "release", "", "the `VERSION` to build in (default: what Go derives from the repository)")
 	root.Flags().StringVar(&roots, "roots", "", "a PEM `FILE` of the root certificates that the images trust (default: Mozilla's)")
 	root.Flags().BoolVar(&checkOnly, "check", false, "only type-check the commands for each target")
+	root.Flags().BoolVar(&withoutDNS, "without-dns", false, "leave out certloop-dns, which takes minutes for each target")
 	return root
 }
 
@@ -65,6 +67,7 @@ type build struct {
 	release, rootsFile   string
 	log                  io.Writer
 	sums                 strings.Builder
+	withoutDNS           bool
 }
 
 func (b *build) run(ctx context.Context, chosen []target) (err error) {
@@ -79,7 +82,10 @@ func (b *build) run(ctx context.Context, chosen []target) (err error) {
 		if err := b.compile(ctx, t, dir); err != nil {
 			return err
 		}
-		for _, p := range programs() {
+		if err := b.compileDNSHelper(ctx, t, dir); err != nil {
+			return err
+		}
+		for _, p := range b.programs() {
 			if err := b.record(filepath.Join(t.name, p.name)); err != nil {
 				return err
 			}
@@ -95,7 +101,7 @@ func (b *build) run(ctx context.Context, chosen []target) (err error) {
 				return err
 			}
 		}
-		for _, p := range programs() {
+		for _, p := range b.programs() {
 			if err := debs.pack(ctx, p, t); err != nil {
 				return err
 			}

@@ -39,7 +39,7 @@ func TestSamplesLoadAndNameNoRealHost(t *testing.T) {
 func TestEveryCommandIsPackaged(t *testing.T) {
 	commands, err := filepath.Glob("../../../../cmd/certloop*")
 	h.Check(t, err)
-	h.Equal(t, "packages", len(programs()), len(commands))
+	h.Equal(t, "packages", len(new(build).programs()), len(commands))
 	for _, p := range programs() {
 		h.Contains(t, string(h.Read(t, filepath.Join("../../../../cmd", p.name, "main.go"))), "package main")
 	}
