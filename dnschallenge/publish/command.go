@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/hook"
 )
 
@@ -29,12 +28,4 @@ func (p Command) run(ctx context.Context, action string, r Record) error {
 	}
 	program.Args = slices.Concat(program.Args, []string{action, r.Name + ".", r.Value})
 	return program.Run(ctx, "CERTLOOP_ACTION="+action, "CERTLOOP_RECORD="+r.Name+".", "CERTLOOP_VALUE="+r.Value, "CERTLOOP_DOMAIN="+r.Domain)
-}
-
-// Check looks for the program of a Command. Any other provider can be tried only by publishing.
-func (d *DNS) Check(context.Context) error {
-	if command, ok := d.Provider.(Command); ok {
-		return command.Program.Check()
-	}
-	return acme.ErrNotChecked
 }

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/internal/dnsclient"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/wait"
@@ -82,8 +83,19 @@ func (d *DNS) timeout() time.Duration {
 	return cmp.Or(d.Timeout, DefaultTimeout)
 }
 
-// Check finds what can be found without writing a record: that certloop-dns or a provider's variable is missing.
+// Check finds what can be found without writing a record: that a Command's program, certloop-dns or a variable
+// of a Lego provider is missing. Whether a DNS host takes the credentials shows only by publishing.
 func (d *DNS) Check(ctx context.Context) error {
+	switch provider := d.Provider.(type) {
+	case Command:
+		return provider.Program.Check()
+	case *Lego:
+		return cmp.Or(provider.check(ctx), acme.ErrNotChecked)
+	}
+	return acme.ErrNotChecked
+}
+
+func (d *DNS) prepare(ctx context.Context) error {
 	if d.Provider == nil {
 		return errors.New("the DNS publisher has no provider")
 	}
@@ -135,7 +147,7 @@ func (d *DNS) place(ctx context.Context, token state.Token) (placement, error) {
 
 // Publish returns once every name server has the tokens and they have settled. If time runs out, it names a server that lags.
 func (d *DNS) Publish(ctx context.Context, tokens []state.Token) error {
-	if err := d.Check(ctx); err != nil {
+	if err := d.prepare(ctx); err != nil {
 		return err
 	}
 	if err := d.makeRoom(ctx, tokens); err != nil {

@@ -90,6 +90,16 @@ func (p *Lego) prepare(ctx context.Context) error {
 	return p.withHelper(ctx, func(*helper) error { return nil })
 }
 
+// check sets the provider up in a process of its own, so that an order under way is not disturbed.
+func (p *Lego) check(ctx context.Context) error {
+	started, _, err := startHelper(ctx, p)
+	if err != nil {
+		return fmt.Errorf("the DNS provider %s: %w", p.Name, err)
+	}
+	started.stop()
+	return nil
+}
+
 // Close ends certloop-dns, if it runs. A later call starts it again.
 func (p *Lego) Close() error {
 	if err := p.lock(context.Background()); err != nil {
