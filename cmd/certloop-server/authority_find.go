@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"crypto/x509"
 	"fmt"
 	"math/big"
@@ -28,7 +29,7 @@ func (t target) serial() string { return pki.Hex(t.Serial) }
 func ambiguous(word, advice string, targets []target) error {
 	message := fmt.Sprintf("%q is ambiguous: %s", word, advice)
 	for _, t := range targets {
-		message += fmt.Sprintf("\n  0x%s is %s, from %s", t.serial(), t.Subject, t.ca.name())
+		message += fmt.Sprintf("\n  0x%s is %s, from %s, until %s", t.serial(), t.Subject, t.ca.name(), cmp.Or(expiry(t.Issued), "an unknown day"))
 	}
 	return config.Errorf("%s", message)
 }

@@ -121,7 +121,8 @@ func (k encryptedKey) decrypt(passphrase []byte) ([]byte, error) {
 	if !unmarshal(k.Scheme.Parameters.FullBytes, &scheme) {
 		return nil, errEncryptedKey
 	}
-	newCipher, keySize := aes.NewCipher, 0
+	newCipher := aes.NewCipher
+	var keySize int
 	switch id := scheme.Cipher.Algorithm.String(); id {
 	case "2.16.840.1.101.3.4.1.2":
 		keySize = 16
