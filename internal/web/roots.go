@@ -22,7 +22,8 @@ func (c *Client) AlsoTrust(pools []*x509.CertPool) *Client {
 		}
 	}
 	if len(transports) > 0 {
-		c.HTTP.Transport = append(transports, own)
+		transports = append(transports, own)
+		c.HTTP.Transport = transports
 	}
 	return c
 }

@@ -257,11 +257,12 @@ func (h *hearing) explain(covered reasons) string {
 		excuses = append(excuses, "the CRLs cover only some reasons for revocation")
 	}
 	for _, c := range h.candidates {
-		if h.early(c.List) {
+		switch {
+		case h.early(c.List):
 			excuses = append(excuses, fmt.Sprintf("%s: it is from %s, which is after %s", c.Name, text.Time(c.ThisUpdate), text.Time(h.At)))
-		} else if c.covered == 0 {
+		case c.covered == 0:
 			excuses = append(excuses, c.Name+": it may be for another distribution point than the certificate's")
-		} else if c.IsDelta() && len(excuses) == 0 {
+		case c.IsDelta() && len(excuses) == 0:
 			excuses = append(excuses, c.Name+": it is a delta CRL, and its base is missing")
 		}
 	}

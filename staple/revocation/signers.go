@@ -46,7 +46,7 @@ func (c Checker) judgeWithSigners(ctx context.Context, q Query, link crl.Query, 
 	link.Barred = revoked
 	r := c.judge(ctx, q, link)
 	if r.Status == crl.Good && len(unsettled) > 0 {
-		link.Barred = append(revoked, unsettled...)
+		link.Barred = slices.Concat(revoked, unsettled)
 		r = c.judge(ctx, q, link)
 	}
 	if r.Status == crl.Unavailable {

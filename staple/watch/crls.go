@@ -113,11 +113,11 @@ func (w *crlWatch) note(l *link, r crl.Result) {
 	if forGood(r) && l.ca == "" && w.entry != nil {
 		w.entry.MarkRevoked()
 	}
-	switch {
-	case r.Status == last.Status:
-	case r.Status == crl.Revoked:
+	switch r.Status {
+	case last.Status:
+	case crl.Revoked:
 		w.log.Warn("a certificate has been revoked", "file", w.file, "error", l.describe(r))
-	case r.Status == crl.Unavailable:
+	case crl.Unavailable:
 		w.log.Warn("no usable CRL", "file", w.file, "error", l.describe(r))
 	}
 }
