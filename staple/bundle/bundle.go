@@ -23,13 +23,15 @@ const (
 	// The names under which a bundle's state is kept.
 	reader  = "reader"  // what the server has been given
 	fetched = "fetched" // why the latest fetch failed
-	missed  = "missed"  // revocations that were seen in a list of no use, and the digest of the file that lacks them
 
 	maxFile = 1 << 30
 )
 
 // sourceKey is the name under which the state has a source's series of lists.
 func sourceKey(urls []string) string { return "source " + urls[0] }
+
+// missedKey is the name under which it has the revocations that a source gave only in a list of no use.
+func missedKey(urls []string) string { return "missed " + urls[0] }
 
 // Bundle is a file to keep.
 type Bundle struct {

@@ -25,9 +25,10 @@ type fetcher struct {
 // source is what one of a bundle's Sources has given.
 type source struct {
 	urls    []string
-	served  *list // nil if it has given nothing of use
-	earlier *list // what the cache had before, in case served is dated ahead
-	err     error // why its servers could not be asked, or gave nothing of use
+	served  *list     // nil if it has given nothing of use
+	earlier *list     // what the cache had before, in case served is dated ahead
+	refused *crl.List // one that a CA has signed, and that cannot be used
+	err     error     // why its servers could not be asked, or gave nothing of use
 
 	delta    *crl.List
 	deltaErr error
@@ -49,19 +50,27 @@ func (f *fetcher) fetch(ctx context.Context, urls []string) source {
 }
 
 func (f *fetcher) fetchList(ctx context.Context, s *source, since time.Time) {
-	s.served, s.err = nil, nil
+	s.served, s.refused, s.err = nil, nil, nil
 	for _, url := range s.urls {
 		got, next, err := f.crls.Get(ctx, url, f.CAs, since)
 		f.next = wait.Earlier(f.next, next)
+		var unfit error
 		if got != nil {
-			l, unfit := f.adopt(got, url)
+			var l *list
+			l, unfit = f.adopt(got, url)
 			if l != nil && (s.served == nil || l.ThisUpdate.After(s.served.ThisUpdate)) {
 				s.served = l
 			}
-			err = cmp.Or(unfit, err)
+			if unfit != nil {
+				s.refused = got
+			}
 		}
+		if refused, ok := errors.AsType[*crl.RefusedError](err); ok {
+			s.refused = refused.List
+		}
+		err = cmp.Or(err, unfit)
 		if err == nil {
-			s.err = nil
+			s.refused, s.err = nil, nil
 			return
 		}
 		s.err = errors.Join(s.err, fmt.Errorf("%s: %w", url, err))

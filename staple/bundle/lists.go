@@ -102,9 +102,25 @@ func best(l *list, others []*list, now time.Time) (found *list) {
 
 // difference describes the entries of news that a server which has only these lists gets wrong. It is empty if there are none.
 func difference(news *crl.List, has []*list) string {
+	return differenceSince(news, has, time.Time{})
+}
+
+// overtaken is difference for a list that is older than l, by its number or its date. Most of what only it has is over:
+// holds that have ended, and certificates that have expired. But a CA that has been restored from a backup,
+// or whose clock has been put right, gives such a list with revocations that are new.
+func overtaken(older *crl.List, l *list) string {
+	return differenceSince(older, []*list{l}, l.ThisUpdate)
+}
+
+// differenceSince passes over what was revoked before since. A revocation for good may be that of a clock that was fast.
+func differenceSince(news *crl.List, has []*list, since time.Time) string {
+	const fastClock = 5 * time.Minute
 	var first string
 	count := 0
 	for serial, entry := range news.Entries() {
+		if entry.RevokedAt.Before(since) && (pki.Temporary(entry.Reason) || entry.RevokedAt.Before(since.Add(-fastClock))) {
+			continue
+		}
 		revoked := entry.Reason != pki.RemoveFromCRL
 		if revoked == slices.ContainsFunc(has, func(l *list) bool { return l.revokes(serial) }) {
 			continue
@@ -121,6 +137,11 @@ func difference(news *crl.List, has []*list) string {
 	return first
 }
 
+func errOvertaken(missed, url string) error {
+	return fmt.Errorf("%s is only in the CRL from %s, which has a lower number or an earlier date than the one in use\n"+
+		"  have the CA publish one that is later by both", missed, url)
+}
+
 // unheard fails if a list that is being served has revocations which the reader of the file would not see.
 func unheard(l *list, served []*list, clients []client, file []*list, now time.Time) error {
 	var instead []*list
@@ -132,9 +153,11 @@ func unheard(l *list, served []*list, clients []client, file []*list, now time.T
 		if chosen == nil || chosen.is(l) || slices.Contains(instead, chosen) {
 			continue
 		}
-		// A server that has gone back to an earlier list has no news. Two URLs at odds may be two parts of one CRL.
+		// Two URLs that are at odds may be two parts of one CRL. Otherwise the server has gone back to an earlier list.
 		if !chosen.Replaces(l.List, l.ca) || slices.ContainsFunc(served, chosen.is) {
 			instead = append(instead, chosen)
+		} else if missed := overtaken(l.List, chosen); missed != "" {
+			return errOvertaken(missed, l.from)
 		}
 	}
 	if len(instead) == 0 {

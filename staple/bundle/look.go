@@ -58,9 +58,11 @@ func (b Bundle) Look(ctx context.Context, crls *crl.Cache, dir *state.Dir, since
 	fileDigest := digest(l.file.Data)
 
 	l.notes = r.series
-	l.notes[missed] = r.missedRevocations(fileDigest, l.told.Targets[missed])
-	if l.notes[missed].Error != "" {
-		r.errs = append(r.errs, errors.New(l.notes[missed].Error))
+	for _, s := range r.sources {
+		key := missedKey(s.urls)
+		if note := r.missedRevocations(s, l.told.Targets[key]); note.Error != "" {
+			l.notes[key], r.errs = note, append(r.errs, errors.New(note.Error))
+		}
 	}
 	if l.fetchErr != nil {
 		l.notes[fetched] = state.Delivery{Error: "the latest fetch failed: " + l.fetchErr.Error()}
@@ -127,23 +129,39 @@ func (b Bundle) readerClock(now time.Time) func() time.Time {
 
 func digest(data []byte) string { return fmt.Sprintf("%.12x", sha256.Sum256(data)) }
 
-// missedRevocations looks into the lists that the cache has refused. The cache does not store those,
-// so what was found earlier is carried on for as long as the file stays the same.
-func (r *review) missedRevocations(fileDigest string, earlier state.Delivery) state.Delivery {
-	for _, s := range r.sources {
-		refused, ok := errors.AsType[*crl.RefusedError](s.err)
-		if !ok || s.served == nil {
-			continue
-		}
-		sameCA := slices.DeleteFunc(slices.Clone(r.file), func(l *list) bool { return refused.List.CheckSignatureFrom(l.ca) != nil })
-		if news := difference(refused.List, sameCA); news != "" {
-			return state.Delivery{Serial: fileDigest, Error: fmt.Sprintf("%s is only in a CRL that servers cannot use: %s", news, s.err)}
-		}
+// missedRevocations looks into a list that the source gave and that could not be used. Such a list is not kept,
+// so what was found earlier is carried on until the file has a new list from that source.
+func (r *review) missedRevocations(s source, earlier state.Delivery) state.Delivery {
+	i := slices.IndexFunc(r.file, func(l *list) bool { return l.series() == r.series[sourceKey(s.urls)].Serial })
+	if i < 0 {
+		return earlier
 	}
-	if earlier.Serial == fileDigest {
+	inUse := r.file[i]
+	version := fmt.Sprint(inUse.Number, " ", text.Time(inUse.ThisUpdate))
+	if err := r.checkRefused(s, inUse); err != nil {
+		return state.Delivery{Serial: version, Error: err.Error()}
+	}
+	if earlier.Serial == version {
 		return earlier
 	}
 	return state.Delivery{}
+}
+
+func (r *review) checkRefused(s source, inUse *list) error {
+	if s.refused == nil {
+		return nil
+	}
+	if inUse.Replaces(s.refused, inUse.ca) {
+		if missed := overtaken(s.refused, inUse); missed != "" {
+			return errOvertaken(missed, s.urls[0])
+		}
+		return nil
+	}
+	sameCA := slices.DeleteFunc(slices.Clone(r.file), func(l *list) bool { return s.refused.CheckSignatureFrom(l.ca) != nil })
+	if missed := difference(s.refused, sameCA); missed != "" {
+		return fmt.Errorf("%s is only in a CRL that servers cannot use: %w", missed, s.err)
+	}
+	return nil
 }
 
 // noteExpiry warns of lists that are running out, and returns when time alone will next change the file or its status.

@@ -201,3 +201,23 @@ func TestOneCAThatIsDownHoldsUpNoOther(t *testing.T) {
 		f.expectNumbers(2, 7)
 	})
 }
+
+func TestEarlierListWithANewRevocation(t *testing.T) {
+	onFakeTime(t, func(f *fixture) {
+		f.serve("a", f.root, crltest.List{Number: 9})
+		f.expect()
+		f.serve("a", f.root, crltest.List{Number: 8, From: -time.Hour, Entries: listing(f.root.Issue("expired since").Cert, 1)})
+		h.Contains(f.t, f.expect().Warning, "older CRL")
+
+		// The CA is restored from a backup, and then revokes.
+		time.Sleep(2 * time.Hour)
+		lost := listing(f.root.Issue("lost").Cert, 1)
+		f.serve("a", f.root, crltest.List{Number: 5, Entries: lost})
+		f.expect("the revocation of serial", "a lower number")
+		h.Check(f.t, os.RemoveAll(f.store.Dir))
+		f.expect("the revocation of serial", "a lower number")
+		f.serve("a", f.root, crltest.List{Number: 10, Entries: lost})
+		f.expect()
+		f.expectNumbers(10)
+	})
+}

@@ -39,7 +39,7 @@ type world struct {
 
 func (w *world) oneIn(n int) bool { return w.IntN(n) == 0 }
 
-func (w *world) addShard(ca *testpki.Identity, named bool, clients int) *shard {
+func (w *world) addShard(ca *testpki.Identity, named bool, clients int) {
 	s := &shard{host: fmt.Sprint("crl", len(w.shards)), ca: ca}
 	if named {
 		s.point = crltest.URI("http://" + s.host)
@@ -53,7 +53,6 @@ func (w *world) addShard(ca *testpki.Identity, named bool, clients int) *shard {
 		w.URLs = append(w.URLs, "http://"+s.host)
 	}
 	w.shards, w.clients = append(w.shards, s), append(w.clients, s.clients...)
-	return s
 }
 
 func newWorld(t *testing.T, seed uint64) *world {

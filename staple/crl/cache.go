@@ -259,7 +259,7 @@ func (d demand) checkSuccessor(old, s *Stored) error {
 	case d.useful(old.List) && !d.useful(s.List):
 		return &RefusedError{s.List, cmp.Or(s.unusable, errors.New("the server's CRL is of another kind or scope than the one we have"))}
 	case old.bars(s), d.forCertificate && !old.sameScope(s.List) && d.useful(old.List) && s.ThisUpdate.Before(old.ThisUpdate):
-		return errors.New("the server has an older CRL than the one we have")
+		return &RefusedError{s.List, errors.New("the server has an older CRL than the one we have")}
 	case s.ThisUpdate.After(s.Checked.Add(skew)):
 		return &RefusedError{s.List, fmt.Errorf("it is from %s, but the clock says %s", text.Time(s.ThisUpdate), text.Time(s.Checked))}
 	}

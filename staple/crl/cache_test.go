@@ -290,3 +290,14 @@ func TestAnswerFromAnEarlierListSaysSo(t *testing.T) {
 		h.Contains(f.t, r.FetchError, "http://b: connection refused")
 	})
 }
+
+func TestRevocationUnderALowerNumberCounts(t *testing.T) {
+	onFakeTime(t, func(f *fixture) {
+		c := f.cache(Options{})
+		f.publish("a", number(9))
+		f.expect(c, Good)
+		time.Sleep(7 * time.Hour)
+		f.publish("a", number(5), listing(f.leaf, 1))
+		f.expect(c, Revoked)
+	})
+}

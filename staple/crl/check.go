@@ -3,6 +3,7 @@ package crl
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -114,6 +115,10 @@ func (in *inquiry) fetch(ctx context.Context, url string, delta bool) (l *List, 
 		return outOfScope == nil && l.unusable == nil && l.IsDelta() == delta
 	}
 	l, refreshAt, err := in.get(ctx, url, demand{since: in.Since, verify: in.verify, useful: useful, enough: revokedForGood, forCertificate: true})
+	// A CA that was restored from a backup may revoke under a lower number. A revocation counts all the same.
+	if refused, ok := errors.AsType[*RefusedError](err); ok && revokedForGood(refused.List) {
+		return refused.List, false
+	}
 	if l == nil || !revokedForGood(l) {
 		in.recheck = wait.Earlier(in.recheck, refreshAt)
 	}
