@@ -42,6 +42,10 @@ func (c *certificate) usableNextKey() (crypto.Signer, error) {
 	if c.live != nil && pki.SameKey(key.Public(), c.live.Key.Public()) {
 		return nil, nil
 	}
+	// A crash just after the switch leaves the live key on file as the next one, and damage then hides that it is live.
+	if c.live == nil && c.files.IsKeyRevoked(key.Public()) {
+		return nil, nil
+	}
 	return key, nil
 }
 

@@ -37,6 +37,21 @@ func (c *Certificate) salvage(n int) *Generation {
 	return g
 }
 
+// IsKeyRevoked reports whether a kept generation with this key is marked as revoked.
+// It knows a damaged generation's key from the key file or from the certificate, whichever is left.
+func (c *Certificate) IsKeyRevoked(key crypto.PublicKey) bool {
+	numbers, _ := c.generations()
+	for _, n := range numbers {
+		g := c.salvage(n)
+		inKeyFile := g.Key != nil && pki.SameKey(key, g.Key.Public())
+		inCertificate := g.Chain != nil && pki.SameKey(key, g.Leaf().PublicKey)
+		if g.Revoked && (inKeyFile || inCertificate) {
+			return true
+		}
+	}
+	return false
+}
+
 // LastKey returns the latest generation's key, whatever else is damaged, unless a generation with it is revoked.
 func (c *Certificate) LastKey() crypto.Signer {
 	if g := c.Last(); g != nil && !g.Revoked {
@@ -56,12 +71,11 @@ func (c *Certificate) Last() *Generation {
 	if last.Key == nil {
 		return nil
 	}
+	last.Revoked = last.Revoked || c.IsKeyRevoked(last.Key.Public())
 	var issuers []*x509.Certificate
 	for _, n := range numbers {
-		g := c.salvage(n)
-		last.Revoked = last.Revoked || g.Revoked && g.Key != nil && pki.SameKey(last.Key.Public(), g.Key.Public())
 		for _, name := range []string{"chain.pem", "fullchain.pem"} {
-			certs, _ := pki.Load(filepath.Join(g.Dir, name), pki.ParseCertificates)
+			certs, _ := pki.Load(filepath.Join(c.generationDir(n), name), pki.ParseCertificates)
 			issuers = append(issuers, certs...)
 		}
 	}

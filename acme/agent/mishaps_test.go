@@ -242,6 +242,26 @@ func TestKeyRevokedWhileItsFilesAreDamagedIsNotReused(t *testing.T) {
 	})
 }
 
+func TestRevokedKeyIsNotTakenFromALeftover(t *testing.T) {
+	// Each is what a crash may leave: just after the switch, and just before it.
+	for leftover, policy := range map[string]acme.KeyPolicy{
+		"next-key.pem":                   acme.NewKey,
+		"generations/000002/privkey.pem": acme.ReuseKey,
+	} {
+		withOne(t, func(t *testing.T, s *simulation) {
+			key, live := s.status().KeyDigest, s.path("live/"+only)
+			s.restart(func(c *agent.Certificate) {
+				c.KeyPolicy = policy
+				h.Write(t, s.path("certificates/"+only+"/"+leftover), h.Read(t, live+"/privkey.pem"))
+				h.Write(t, live+"/revoked", "")
+				h.Write(t, live+"/privkey.pem", "")
+			})
+			h.Check(t, s.agent.Renew(t.Context(), only))
+			h.Equal(t, "the revoked key is live, from "+leftover, s.status().KeyDigest == key, false)
+		})
+	}
+}
+
 func TestFixedDayAtOneCAMovesOnToTheNext(t *testing.T) {
 	withOne(t, func(t *testing.T, s *simulation) {
 		end := s.status().NotAfter
