@@ -66,6 +66,10 @@ func (s *orderSteps) create(ctx context.Context) (outcome, error) {
 	if err := checkProfile(s.cert.req.Profile, s.session.client.Directory); err != nil {
 		return outcome{}, err
 	}
+	// Without links the certificate could not go live, and its issuance would be spent for nothing.
+	if err := s.cert.files.CheckLinks(); err != nil {
+		return outcome{}, localError{err}
+	}
 
 	// The order is counted first, in case the process dies before the reply is saved.
 	placedBefore, wasPlacing := attempt.Placed, attempt.Placing

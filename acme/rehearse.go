@@ -44,7 +44,7 @@ type Rehearsal struct {
 	AfterIssuance bool
 }
 
-// Rehearse does what a renewal would, short of ordering, and returns a check for each thing that a renewal needs.
+// Rehearse does what a renewal would, short of ordering, and returns a check for each thing that an order needs.
 // It fails only if the request is not valid, or ctx ends.
 func (i *Issuer) Rehearse(ctx context.Context, req Request, how Rehearsal) ([]state.Check, error) {
 	if _, err := req.normalized(); err != nil {
@@ -60,17 +60,14 @@ func (i *Issuer) Rehearse(ctx context.Context, req Request, how Rehearsal) ([]st
 	if err != nil {
 		return []state.Check{state.Judge("stored files", "files that certloop can read", "", "run as the user that certloop runs as", err)}, nil
 	}
-	checks := []state.Check{state.Judge("state folder", "it can switch to a new certificate", "it can",
-		"choose a state_dir that this user can write, on a file system with symbolic links and file modes", cert.files.CheckSwitch())}
 	if how.AfterIssuance && cert.provenByIssuance() {
-		return append(checks, state.Check{
-			Name: "validation", Result: state.Passed, Expected: "the CA finds the tokens", Found: "it has just done so, for a real order",
-		}), nil
+		return []state.Check{{Name: "validation", Result: state.Passed, Expected: "the CA finds the tokens", Found: "it has just done so, for a real order"}}, nil
 	}
 
 	limited, cancel := wait.Within(ctx, rehearsalTimeout)
 	defer cancel()
 	reader := i.reader(cert)
+	var checks []state.Check
 	var accounts []rehearsedAccount
 	for _, a := range cert.cas {
 		caChecks, account := rehearseCA(limited, a, cert.req)

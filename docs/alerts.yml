@@ -9,6 +9,10 @@ groups:
         for: 1h
         annotations:
           summary: "{{ $labels.certificate }}: run certloop status on {{ $labels.instance }}"
+      - alert: RenewalWouldFail
+        expr: certloop_certificate_rehearsal_failed == 1
+        annotations:
+          summary: "{{ $labels.certificate }}: run certloop rehearse on {{ $labels.instance }}"
       - alert: CertificateNearExpiry
         # A share of its life, so that it suits six days as well as ninety.
         expr: >-

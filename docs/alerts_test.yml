@@ -12,6 +12,8 @@ tests:
       - { series: 'up{job="certloop", instance="good"}', values: 0x5 1x174 }
       - { series: 'certloop_certificate_ok{instance="bad"}', values: 0x180 }
       - { series: 'certloop_certificate_ok{instance="good"}', values: 0x30 1x149 }
+      - { series: 'certloop_certificate_rehearsal_failed{instance="bad"}', values: 0x10 1x170 }
+      - { series: 'certloop_certificate_rehearsal_failed{instance="good"}', values: 0x180 }
       - { series: 'certloop_staple_state{instance="bad", state="refused"}', values: 1x180 }
       - { series: 'certloop_staple_state{instance="good", state="waiting"}', values: 1x30 0x149 }
       - { series: 'certloop_bundle_ok{instance="bad"}', values: 0x180 }
@@ -31,6 +33,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="CertloopDown", instance="bad"}', value: 2 }
           - { labels: '{alertname="CertificateNeedsAttention", instance="bad"}', value: 1 }
+          - { labels: '{alertname="RenewalWouldFail", instance="bad"}', value: 1 }
           - { labels: '{alertname="StapleMissing", instance="bad"}', value: 1 }
           - { labels: '{alertname="CRLBundleNeedsAttention", instance="bad"}', value: 1 }
           - { labels: '{alertname="ClockWrong", instance="bad"}', value: 1 }

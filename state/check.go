@@ -38,6 +38,18 @@ func (c *Certificate) CheckSwitch() error {
 	return nil
 }
 
+// CheckLinks fails if the file system has no symbolic links. Unlike CheckSwitch, it waits for no disk.
+func (c *Certificate) CheckLinks() error {
+	return durable.Trial(c.dir.path("live"), func(dir string) error {
+		if err := os.Symlink(".", filepath.Join(dir, c.name)); err != nil {
+			return fmt.Errorf("make a symbolic link in %s: %w\n  %s", dir, errors.Unwrap(err), linksAdvice)
+		}
+		return nil
+	})
+}
+
+const linksAdvice = "put state_dir on a local Linux file system, or mount an SMB share with mfsymlinks; outputs may stay here"
+
 func tryLock(dir string) error {
 	lock := flock.New(filepath.Join(dir, "lock"), flock.SetPermissions(privateFile))
 	if _, err := lock.TryLock(); err != nil {
@@ -80,7 +92,7 @@ func (c *Certificate) trySwitch(dir string) error {
 			return err
 		}
 		if err := durable.Symlink(generation, link); err != nil {
-			return fmt.Errorf("%w\n  put state_dir on a local Linux file system, or mount an SMB share with mfsymlinks; outputs may stay here", err)
+			return fmt.Errorf("%w\n  %s", err, linksAdvice)
 		}
 	}
 	if err := durable.WriteFile(filepath.Join(dir, ".new", "cert.pem"), nil, publicFile); err != nil {

@@ -110,8 +110,10 @@ func (k *keeper) rehearse(ctx context.Context, how acme.Rehearsal) ([]state.Chec
 	return append(checks, k.localChecks()...), err
 }
 
-// localChecks are about what follows an issuance on this machine: the outputs and the commands.
-func (k *keeper) localChecks() (checks []state.Check) {
+// localChecks are about what follows an issuance on this machine: the switch, the outputs and the commands.
+func (k *keeper) localChecks() []state.Check {
+	checks := []state.Check{state.Judge("state folder", "it can switch to a new certificate", "it can",
+		"choose a state_dir that this user can write, on a file system with symbolic links and file modes", k.files.CheckSwitch())}
 	command := func(name string, c Command) {
 		if len(c.Args) > 0 {
 			checks = append(checks, state.Judge(name, "a program that can be run", c.Args[0], "install the program, or correct the setting", c.Check()))
