@@ -38,6 +38,15 @@ func (n *Node) Line(args ...string) string {
 	return line
 }
 
+// Edit replaces a piece of the configuration, for the next start.
+func (n *Node) Edit(old, replacement string) *Node {
+	n.tb.Helper()
+	config := string(Read(n.tb, n.Config))
+	Contains(n.tb, config, old)
+	Write(n.tb, n.Config, strings.ReplaceAll(config, old, replacement))
+	return n
+}
+
 // Start starts the process, or starts it again.
 func (n *Node) Start() *Node {
 	n.tb.Helper()
@@ -57,7 +66,14 @@ type Cluster struct {
 // StartCluster starts a Cluster, and waits until every link is up. lease is a duration.
 func StartCluster(tb testing.TB, program, zone, lease string) *Cluster {
 	tb.Helper()
-	c, dir := &Cluster{Postgres: StartPostgres(tb)}, PublicDir(tb)
+	postgres := StartPostgres(tb)
+	return StartClusterOn(tb, program, zone, lease, postgres, postgres.NewDatabase(tb))
+}
+
+// StartClusterOn is StartCluster for a database's URL, which may lead to its server through a pooler or a relay.
+func StartClusterOn(tb testing.TB, program, zone, lease string, postgres *Postgres, url string) *Cluster {
+	tb.Helper()
+	c, dir := &Cluster{Postgres: postgres, Database: url}, PublicDir(tb)
 	node := func(name, config string) *Node {
 		return NewNode(tb, program, filepath.Join(dir, name+".toml"), fmt.Sprintf("zone = %q\n%s", zone, config))
 	}
@@ -67,7 +83,6 @@ func StartCluster(tb testing.TB, program, zone, lease string) *Cluster {
 		c.AllMetrics = append(c.AllMetrics, "http://"+address)
 		return fmt.Sprintf("[metrics]\nlisten = %q\n", address)
 	}
-	c.Database = c.Postgres.NewDatabase(tb)
 	database := fmt.Sprintf("database = %q\n", c.Database)
 	senders, receivers := fmt.Sprintf("%q, %q", keygen("sender0"), keygen("sender1")), ""
 	for n := range 2 {

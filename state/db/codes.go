@@ -72,7 +72,11 @@ func (s *Store) CancelCode(ctx context.Context, idOrCode string) (string, error)
 	if err != nil {
 		return "", err
 	}
-	return c.ID, s.writeAside(ctx, `UPDATE codes SET cancelled = TRUE WHERE id = $1`, c.ID)
+	return c.ID, s.write(ctx, func(ctx context.Context, b *batch) error {
+		b.markHistory()
+		_, err := b.exec(ctx, `UPDATE codes SET cancelled = TRUE WHERE id = $1`, c.ID)
+		return err
+	})
 }
 
 func findCode(ctx context.Context, s session, code string) (Code, error) {

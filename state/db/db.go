@@ -8,10 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"time"
-
-	"github.com/certloop/certloop/internal/wait"
 )
 
 const (
@@ -27,9 +24,13 @@ type Store struct {
 	reader, writer *pool
 	postgres       string // the connection URL; empty for SQLite
 
-	committing wait.Mutex
-	mu         sync.Mutex
-	queue      []*operation
+	// For PostgreSQL only.
+	connector    *connector
+	settings     string // statements for the start of a transaction
+	stopWatchdog func()
+
+	writes  *group[operation]
+	lookups *group[secretLookup]
 }
 
 // IsPostgres reports whether location is a PostgreSQL URL rather than the path of an SQLite file.
@@ -41,16 +42,14 @@ func IsPostgres(location string) bool {
 func Open(ctx context.Context, location string) (*Store, error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	s := &Store{committing: wait.NewMutex()}
+	s := new(Store)
+	s.writes = newGroup(s.commit)
+	s.lookups = newGroup(s.lookUpSecrets)
 	open, name := s.openSQLite, location
 	if IsPostgres(location) {
 		open, name = s.openPostgres, "on PostgreSQL" // the URL may hold a password
 	}
-	err := open(ctx, location)
-	if err == nil {
-		err = errors.Join(s.reader.prepare(ctx, hotReads()), s.writer.prepare(ctx, hotWrites()))
-	}
-	if err != nil {
+	if err := open(ctx, location); err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("open the database %s: %w", name, err)
 	}
@@ -59,6 +58,9 @@ func Open(ctx context.Context, location string) (*Store, error) {
 
 // Close closes the connections.
 func (s *Store) Close() error {
+	if s.stopWatchdog != nil {
+		s.stopWatchdog()
+	}
 	var errs []error
 	for _, p := range []*pool{s.reader, s.writer} {
 		if p != nil {
@@ -70,6 +72,6 @@ func (s *Store) Close() error {
 
 // Ping fails unless the database answers.
 func (s *Store) Ping(ctx context.Context) error {
-	_, err := head(ctx, s.read())
+	_, err := s.Head(ctx)
 	return err
 }

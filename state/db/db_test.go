@@ -87,6 +87,7 @@ func suite(t *testing.T, location func(*testing.T) string) {
 	for name, test := range map[string]func(*testing.T, fixture){
 		"codes": testCodes, "tokens": testTokens, "limits": testLimits, "history": testHistory,
 		"installations": testInstallations, "leases": testLeases, "revocations": testRevocations, "newer format": testNewerFormat,
+		"rescue": testRescue, "marks": testMarks, "publish": testPublish,
 		"issued": testIssued, "invalidity date": testInvalidityDate, "edition from the future": testEditionFromTheFuture,
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"time"
 
 	"github.com/certloop/certloop/state/model"
 )
@@ -23,7 +22,6 @@ type (
 const (
 	selectHead    = `SELECT revision, stamp FROM changes ORDER BY revision DESC LIMIT 1`
 	selectChanges = `SELECT revision, stamp, type, name, value, deleted FROM changes WHERE revision >= $1 AND revision <= $2 ORDER BY revision`
-	selectLeases  = `SELECT receiver, duration, stamp, holds FROM leases`
 )
 
 func scanRecord(rows *sql.Rows, r *Record) error { return rows.Scan(&r.Type, &r.Name, &r.Value) }
@@ -31,61 +29,46 @@ func scanRecord(rows *sql.Rows, r *Record) error { return rows.Scan(&r.Type, &r.
 func scanPosition(rows *sql.Rows, p *Position) error { return rows.Scan(&p.Revision, &p.Stamp) }
 
 func head(ctx context.Context, s session) (Position, error) {
-	return one(ctx, s, scanPosition, selectHead)
+	at, err := one(ctx, s, scanPosition, selectHead)
+	if errors.Is(err, ErrNotFound) {
+		return at, errIncomplete
+	}
+	return at, err
 }
+
+// Head returns the latest position of the history.
+func (s *Store) Head(ctx context.Context) (Position, error) { return head(ctx, s.read()) }
 
 // Snapshot returns all records as of one position.
 func (s *Store) Snapshot(ctx context.Context) (records []Record, at Position, err error) {
-	err = s.consistently(ctx, func(s session) error {
-		if at, err = head(ctx, s); err == nil {
-			records, err = all(ctx, s, scanRecord, `SELECT type, name, value FROM records`)
-		}
-		return err
-	})
+	at, err = s.eachRecord(ctx, func(r Record) { records = append(records, r) })
 	return records, at, err
+}
+
+// Digest sums up all records as of one position.
+func (s *Store) Digest(ctx context.Context) (sum model.Digest, at Position, err error) {
+	at, err = s.eachRecord(ctx, func(r Record) { sum += r.Digest() })
+	return sum, at, err
+}
+
+func (s *Store) eachRecord(ctx context.Context, visit func(Record)) (at Position, err error) {
+	err = s.consistently(ctx, func(s session) error {
+		at, err = head(ctx, s)
+		if err != nil {
+			return err
+		}
+		return each(ctx, s, scanRecord, visit, `SELECT type, name, value FROM records`)
+	})
+	return at, err
 }
 
 // Changes returns up to limit changes that follow a position. If that is not in the history, known is false.
 func (s *Store) Changes(ctx context.Context, after Position, limit int) (changes []Change, known bool, err error) {
-	changes, err = all(ctx, s.read(), func(rows *sql.Rows, c *Change) error {
-		return rows.Scan(&c.Revision, &c.Stamp, &c.Type, &c.Name, &c.Value, &c.Deleted)
-	}, selectChanges, after.Revision, after.Revision+int64(limit))
+	changes, err = all(ctx, s.read(), scanChange, selectChanges, after.Revision, after.Revision+int64(limit))
 	if err != nil || len(changes) == 0 || changes[0].Position != after {
 		return nil, false, err
 	}
 	return changes[1:], true, nil
-}
-
-// NoteLease stores l in place of any with the same receiver and duration.
-func (s *Store) NoteLease(ctx context.Context, l Lease) error {
-	return s.writeAside(ctx, `INSERT INTO leases (receiver, duration, stamp, holds) VALUES ($1, $2, $3, $4)
-		ON CONFLICT (receiver, duration) DO UPDATE SET stamp = excluded.stamp, holds = excluded.holds`,
-		l.Receiver, l.Duration.Milliseconds(), l.Stamp, l.Holds)
-}
-
-// Leases returns the latest revision, and the leases as they are no earlier than that.
-func (s *Store) Leases(ctx context.Context) (int64, []Lease, error) {
-	at, err := head(ctx, s.read())
-	if err != nil {
-		return 0, nil, err
-	}
-	leases, err := all(ctx, s.read(), func(rows *sql.Rows, l *Lease) error {
-		err := rows.Scan(&l.Receiver, &l.Duration, &l.Stamp, &l.Holds)
-		l.Duration *= time.Millisecond
-		return err
-	}, selectLeases)
-	return at.Revision, leases, err
-}
-
-// DropLease deletes l, unless its stamp has changed.
-func (s *Store) DropLease(ctx context.Context, l Lease) error {
-	return s.writeAside(ctx, `DELETE FROM leases WHERE receiver = $1 AND duration = $2 AND stamp = $3`,
-		l.Receiver, l.Duration.Milliseconds(), l.Stamp)
-}
-
-// DropLeasesOf deletes the leases of a name server that has stopped for good, so that nobody waits for them.
-func (s *Store) DropLeasesOf(ctx context.Context, receiver string) error {
-	return s.writeAside(ctx, `DELETE FROM leases WHERE receiver = $1`, receiver)
 }
 
 // Cursor returns the position up to which other people's DNS has been updated, or the zero position.
@@ -103,17 +86,33 @@ func (s *Store) SetCursor(ctx context.Context, mirror string, at Position) error
 		ON CONFLICT (mirror) DO UPDATE SET revision = excluded.revision, stamp = excluded.stamp`, mirror, at.Revision, at.Stamp)
 }
 
-// writeAside runs one statement that leaves the history alone. On PostgreSQL it does not wait for the
+// aside runs a transaction that leaves the history alone. On PostgreSQL it does not wait for the
 // writers' lock, so leases are renewed even while a stalled node holds that.
-func (s *Store) writeAside(ctx context.Context, statement string, args ...any) error {
-	if s.postgres != "" {
-		ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-		defer cancel()
-		_, err := s.reader.db.ExecContext(ctx, statement, args...)
+func (s *Store) aside(ctx context.Context, do func(context.Context, session) error) error {
+	if s.postgres == "" {
+		return s.write(ctx, func(ctx context.Context, b *batch) error { return do(ctx, b.session) })
+	}
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	tx, err := s.beginWrite(ctx, s.reader, "")
+	if err != nil {
 		return err
 	}
-	return s.write(ctx, func(ctx context.Context, b *batch) error {
-		_, err := b.exec(ctx, statement, args...)
+	defer tx.Rollback()
+	// A row that is written into a table before pg_restore fills it could make the restore fail.
+	if err := checkComplete(ctx, session{s.reader, tx}); err != nil {
+		return err
+	}
+	if err := do(ctx, session{s.reader, tx}); err != nil {
+		return err
+	}
+	return tx.Commit()
+}
+
+// writeAside is aside for one statement.
+func (s *Store) writeAside(ctx context.Context, statement string, args ...any) error {
+	return s.aside(ctx, func(ctx context.Context, s session) error {
+		_, err := s.exec(ctx, statement, args...)
 		return err
 	})
 }

@@ -81,7 +81,7 @@ func (s *Store) Enrol(ctx context.Context, e Enrolment) (Installation, error) {
 		if i, err = one(ctx, b.session, scanInstallation, selectBySecret, hash(e.Secret)); !errors.Is(err, ErrNotFound) {
 			return err
 		}
-		i = Installation{ID: e.ID, Username: e.Username, AllowFrom: e.AllowFrom, Created: time.Now()}
+		i = Installation{ID: e.ID, Username: e.Username, AllowFrom: e.AllowFrom, Created: b.now}
 		i.secretHash = string(i.hashOf(e.Secret))
 		if !e.WithoutCode {
 			if i.Code, err = b.spendCode(ctx, e.Code); err != nil {
@@ -91,6 +91,7 @@ func (s *Store) Enrol(ctx context.Context, e Enrolment) (Installation, error) {
 		if i.ID == "" {
 			i.ID = strings.ToLower(rand.Text()[:idLength])
 		}
+		b.markHistory()
 		added, err := b.insert(ctx, i)
 		if err == nil && !added {
 			return errors.New("the installation's id is taken") // not a verdict: the code's use must be undone
@@ -108,7 +109,7 @@ func (b *batch) spendCode(ctx context.Context, code string) (id string, err erro
 	if err != nil {
 		return "", err
 	}
-	if err := c.Check(time.Now()); err != nil {
+	if err := c.Check(b.now); err != nil {
 		return "", verdict{err}
 	}
 	_, err = b.exec(ctx, `UPDATE codes SET used = used + 1 WHERE id = $1`, c.ID)
@@ -136,11 +137,6 @@ func (s *Store) Import(ctx context.Context, installations []Installation) (int, 
 	})
 }
 
-// BySecret returns the installation with this secret, disabled or not.
-func (s *Store) BySecret(ctx context.Context, secret string) (Installation, error) {
-	return one(ctx, s.read(), scanInstallation, selectBySecret, hash(secret))
-}
-
 // ByLogin returns the installation with this id or acme-dns username, disabled or not.
 func (s *Store) ByLogin(ctx context.Context, login string) (Installation, error) {
 	return one(ctx, s.read(), scanInstallation, selectByLogin, login)
@@ -163,6 +159,7 @@ func (s *Store) SetSecret(ctx context.Context, i Installation, secret string) er
 		case !errors.Is(err, ErrNotFound):
 			return err
 		}
+		b.markHistory()
 		return touched(b.exec(ctx, `UPDATE installations SET secret_hash = $2, bcrypt = ''
 			WHERE id = $1 AND (secret_hash = $3 OR secret_hash IS NULL)`, i.ID, i.hashOf(secret), []byte(i.secretHash)))
 	})
@@ -171,6 +168,7 @@ func (s *Store) SetSecret(ctx context.Context, i Installation, secret string) er
 // SetDisabled locks an installation out and deletes its records, or lets it back in.
 func (s *Store) SetDisabled(ctx context.Context, id string, disabled bool) error {
 	return s.write(ctx, func(ctx context.Context, b *batch) error {
+		b.markHistory()
 		if err := touched(b.exec(ctx, `UPDATE installations SET disabled = $2 WHERE id = $1`, id, disabled)); err != nil || !disabled {
 			return err
 		}
@@ -181,6 +179,7 @@ func (s *Store) SetDisabled(ctx context.Context, id string, disabled bool) error
 // DeleteInstallation deletes an installation and its records.
 func (s *Store) DeleteInstallation(ctx context.Context, id string) error {
 	return s.write(ctx, func(ctx context.Context, b *batch) error {
+		b.markHistory()
 		if err := b.deleteAllRecords(ctx, id); err != nil {
 			return err
 		}

@@ -25,10 +25,8 @@ const (
 	selectTables = `SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT GLOB 'sqlite_*'
 		AND name NOT IN ('goose_db_version', 'additions') ORDER BY rowid`
 
-	// The copy may take longer than an administrator allows for queries, and its commit must be durable.
-	moveSettings = `SELECT set_config('statement_timeout', '0', true), set_config('idle_in_transaction_session_timeout', '10min', true),
-		set_config('lock_timeout', '30s', true),
-		set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)`
+	// The copy has long pauses, while SQLite is being read.
+	moveSettings = `SET LOCAL idle_in_transaction_session_timeout = '10min'; SET LOCAL lock_timeout = '30s'`
 )
 
 // ErrMoved means that an SQLite database has been moved to PostgreSQL, and is out of use.
@@ -76,14 +74,11 @@ func move(ctx context.Context, source, target *Store, initial map[string]int64) 
 		return nil, err
 	}
 	defer sourceTx.Rollback()
-	targetTx, err := target.writer.db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted})
+	targetTx, err := target.beginWrite(ctx, target.writer, moveSettings)
 	if err != nil {
 		return nil, err
 	}
 	defer targetTx.Rollback()
-	if _, err := targetTx.ExecContext(ctx, moveSettings); err != nil {
-		return nil, err
-	}
 	tables, err := queryStrings(ctx, sourceTx, selectTables)
 	if err != nil {
 		return nil, err

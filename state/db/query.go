@@ -9,6 +9,7 @@ import (
 type pool struct {
 	db       *sql.DB
 	prepared map[string]*sql.Stmt
+	postgres bool
 }
 
 func newPool(db *sql.DB, size int) *pool {
@@ -46,6 +47,18 @@ func (s *Store) consistently(ctx context.Context, read func(session) error) erro
 		return err
 	}
 	defer tx.Rollback()
+	if s.postgres != "" {
+		// A table that is truncated and refilled looks empty to a transaction that began before. The locks keep that
+		// from happening, since they come before the first query, which fixes the moment.
+		const lock = `SET LOCAL idle_in_transaction_session_timeout = '30s'; SET LOCAL lock_timeout = 900;
+			LOCK TABLE installations, records, changes, revocations, editions IN ACCESS SHARE MODE`
+		if _, err := tx.ExecContext(ctx, s.settings+lock); err != nil {
+			return err
+		}
+	}
+	if err := checkComplete(ctx, session{s.reader, tx}); err != nil {
+		return err
+	}
 	return read(session{s.reader, tx})
 }
 
@@ -77,6 +90,19 @@ type scanner[T comparable] func(*sql.Rows, *T) error
 
 // all returns every row of a query.
 func all[T comparable](ctx context.Context, s session, scan scanner[T], query string, args ...any) (found []T, err error) {
+	err = each(ctx, s, scan, func(row T) { found = append(found, row) }, query, args...)
+	// Halfway through a restore, "none" would turn a device away, or call a revoked certificate good.
+	if err == nil && len(found) == 0 && s.tx == nil {
+		err = checkComplete(ctx, s)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return found, nil
+}
+
+// each calls visit with every row of a query.
+func each[T comparable](ctx context.Context, s session, scan scanner[T], visit func(T), query string, args ...any) (err error) {
 	if _, ok := ctx.Deadline(); !ok {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, queryTimeout)
@@ -92,17 +118,18 @@ func all[T comparable](ctx context.Context, s session, scan scanner[T], query st
 		rows, err = s.db.QueryContext(ctx, query, args...)
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer rows.Close()
+	var row, zero T
 	for rows.Next() {
-		var row T
+		row = zero
 		if err := scan(rows, &row); err != nil {
-			return nil, err
+			return err
 		}
-		found = append(found, row)
+		visit(row)
 	}
-	return found, rows.Err()
+	return rows.Err()
 }
 
 // one returns the first row of a query, or ErrNotFound.
@@ -118,6 +145,8 @@ func one[T comparable](ctx context.Context, s session, scan scanner[T], query st
 }
 
 func scanInt(rows *sql.Rows, n *int64) error { return rows.Scan(n) }
+
+func scanBool(rows *sql.Rows, b *bool) error { return rows.Scan(b) }
 
 // verdict marks an operation's own "no", given before it changed anything. Other errors fail its whole batch.
 type verdict struct{ error }

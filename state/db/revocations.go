@@ -121,6 +121,7 @@ func (v Revocations) Release(ctx context.Context, issuer string, serial *big.Int
 // advance starts a new edition. Its number is at least the Unix time, which keeps it above those of a CA's
 // earlier software, and rising after a restore from a backup.
 func (b *batch) advance(ctx context.Context, issuer string) error {
+	b.markHistory()
 	last, err := one(ctx, b.session, scanEdition, selectEdition, issuer)
 	if err != nil && !errors.Is(err, ErrNotFound) {
 		return err

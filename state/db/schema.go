@@ -1,12 +1,14 @@
 package db
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"embed"
 	"fmt"
 	"io/fs"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -19,6 +21,14 @@ var migrations embed.FS
 
 // Every release takes this lock to migrate. Held for one transaction, it also works through PgBouncer.
 const lockSchema = `SELECT pg_advisory_xact_lock(4097083626)`
+
+const (
+	selectFormat    = `SELECT coalesce(max(version_id), 0) FROM goose_db_version`
+	selectAdditions = `SELECT number, name FROM additions`
+)
+
+// An older backup that is restored in place brings back a shorter list of additions, but leaves their tables there.
+var creation = regexp.MustCompile(`(?m)^(CREATE (?:TABLE|INDEX|UNIQUE INDEX)) (?:IF NOT EXISTS )?`)
 
 // migration is one file of SQL.
 type migration struct {
@@ -74,16 +84,15 @@ func (s *Store) migrate(ctx context.Context, files fs.FS) error {
 	if err != nil {
 		return err
 	}
-	tx, err := s.writer.db.BeginTx(ctx, &sql.TxOptions{Isolation: s.writeIsolation()})
+	// This needs no right to write, so it also works at a standby.
+	if want.isApplied(ctx, session{pool: cmp.Or(s.reader, s.writer)}) {
+		return nil
+	}
+	tx, err := s.beginWrite(ctx, s.writer, lockSchema)
 	if err != nil {
 		return err
 	}
 	defer tx.Rollback()
-	if want.postgres {
-		if _, err := tx.ExecContext(ctx, lockSchema); err != nil {
-			return err
-		}
-	}
 	if err := want.applyFormats(ctx, session{s.writer, tx}); err != nil {
 		return err
 	}
@@ -93,13 +102,19 @@ func (s *Store) migrate(ctx context.Context, files fs.FS) error {
 	return tx.Commit()
 }
 
-// writeIsolation lets a statement see what was committed while its transaction waited for a lock.
-func (s *Store) writeIsolation() sql.IsolationLevel {
-	if s.postgres != "" {
-		return sql.LevelReadCommitted
+// isApplied is false after an error too: a new database lacks the tables, and migrating reports any other cause.
+func (want schema) isApplied(ctx context.Context, s session) bool {
+	format, err := one(ctx, s, scanInt, selectFormat)
+	if err != nil || format != int64(len(want.formats)) {
+		return false
 	}
-	return sql.LevelDefault
+	applied, err := all(ctx, s, scanMigration, selectAdditions)
+	return err == nil && !slices.ContainsFunc(want.additions, func(m migration) bool {
+		return !slices.Contains(applied, migration{number: m.number, name: m.name})
+	})
 }
+
+func scanMigration(rows *sql.Rows, m *migration) error { return rows.Scan(&m.number, &m.name) }
 
 // applyFormats notes formats in the table goose_db_version, where every release looks for them.
 func (want schema) applyFormats(ctx context.Context, s session) error {
@@ -111,7 +126,7 @@ func (want schema) applyFormats(ctx context.Context, s session) error {
 	if err := want.ensureTable(ctx, s, "goose_db_version", columns); err != nil {
 		return err
 	}
-	current, err := one(ctx, s, scanInt, `SELECT coalesce(max(version_id), 0) FROM goose_db_version`)
+	current, err := one(ctx, s, scanInt, selectFormat)
 	if err != nil {
 		return err
 	}
@@ -134,9 +149,7 @@ func (want schema) applyAdditions(ctx context.Context, s session) error {
 	if err := want.ensureTable(ctx, s, "additions", `number BIGINT PRIMARY KEY, name TEXT NOT NULL`); err != nil {
 		return err
 	}
-	applied, err := all(ctx, s, func(rows *sql.Rows, m *migration) error {
-		return rows.Scan(&m.number, &m.name)
-	}, `SELECT number, name FROM additions`)
+	applied, err := all(ctx, s, scanMigration, selectAdditions)
 	if err != nil {
 		return err
 	}
@@ -148,7 +161,7 @@ func (want schema) applyAdditions(ctx context.Context, s session) error {
 		if i >= 0 {
 			continue
 		}
-		if _, err := s.exec(ctx, addition.script); err != nil {
+		if _, err := s.exec(ctx, creation.ReplaceAllString(addition.script, "$1 IF NOT EXISTS ")); err != nil {
 			return fmt.Errorf("apply %s: %w", addition.name, err)
 		}
 		if _, err := s.exec(ctx, `INSERT INTO additions (number, name) VALUES ($1, $2)`, addition.number, addition.name); err != nil {

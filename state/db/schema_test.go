@@ -68,6 +68,9 @@ func TestAdditionsLockNobodyOut(t *testing.T) {
 		h.Equal(t, "the format that every release looks at", format, 1)
 		f.reopen() // as a release that does not know the addition
 
+		h.Check(t, f.writeAside(t.Context(), `DELETE FROM additions`))
+		f.reopen() // as after an older backup has been restored in place
+
 		h.Check(t, f.writeAside(t.Context(), `UPDATE additions SET name = 'other.sql'`))
 		h.Fails(t, f.migrate(t.Context(), withAdditions(t, extra)), "has the addition other.sql")
 	})

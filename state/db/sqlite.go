@@ -52,7 +52,13 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 		return err
 	}
 	s.reader, err = sqlitePool(dsn+"&_pragma=query_only(1)", sqliteReaders)
-	return err
+	if err != nil {
+		return err
+	}
+	// The PostgreSQL driver keeps prepared statements by itself.
+	hotReads := []string{selectHead, selectChanges, selectLeases, selectBySecrets, selectByLogin, selectRevocation, selectEdition}
+	hotWrites := []string{selectLatest, insertChange, selectTally, renewToken, insertRecord, deleteToken, deleteOldest, insertInstallation, insertRevocation}
+	return errors.Join(s.reader.prepare(ctx, hotReads), s.writer.prepare(ctx, hotWrites))
 }
 
 // createSQLite makes an empty database. What root creates goes to the folder's owner, since an operator's

@@ -31,4 +31,7 @@ type Lease struct {
 	Duration time.Duration
 	Stamp    int64 // new with each grant
 	Holds    int64 // a revision that the receiver has acknowledged
+
+	// Instance tells apart the processes that have the receiver's key. It is empty if the receiver does not tell.
+	Instance string
 }
