@@ -6,6 +6,7 @@ package kvpsend
 
 import (
 	"context"
+	"time"
 
 	"github.com/certloop/certloop/state/model"
 )
@@ -19,6 +20,10 @@ type (
 	Change = model.Change
 	// Lease is a sender's note that it lets a name server answer.
 	Lease = model.Lease
+	// Identity tells databases apart, and the copies of one database.
+	Identity = model.Identity
+	// Problem is a sender's note of something at a name server that an operator must mend.
+	Problem = model.Problem
 )
 
 // Source is the database. Every read must see all that was committed before it began.
@@ -30,6 +35,7 @@ type Source interface {
 	Changes(ctx context.Context, after Position, limit int) (changes []Change, known bool, err error)
 
 	// NoteLease stores l, durably, in place of any with the same receiver and duration.
+	// For a RecoverableSource see there.
 	NoteLease(ctx context.Context, l Lease) error
 	// Leases returns the latest revision, and the leases as they are no earlier than that.
 	Leases(ctx context.Context) (int64, []Lease, error)
@@ -40,4 +46,19 @@ type Source interface {
 	Cursor(ctx context.Context, mirror string) (Position, error)
 	// SetCursor stores it.
 	SetCursor(ctx context.Context, mirror string, at Position) error
+}
+
+// RecoverableSource is a Source that can be told from others, be audited, and get lost tokens back. A *db.Store is one.
+// Its NoteLease keeps a lease for each instance, and also stores each without its instance.
+type RecoverableSource interface {
+	Source
+	// Describe returns the database's identity, and how far its history reaches.
+	Describe(ctx context.Context) (model.Description, error)
+	// Digest sums up all records as of one position.
+	Digest(ctx context.Context) (model.Digest, Position, error)
+	// Rescue notes a rewind, and stores the tokens that the database lacks.
+	// It returns how many those were, and a position that has them all.
+	Rescue(ctx context.Context, r model.Rescue) (missing int, at Position, err error)
+	// NoteProblem makes a problem known to the operator for a while.
+	NoteProblem(ctx context.Context, p Problem, lasts time.Duration) error
 }

@@ -42,7 +42,7 @@ func (m mirrorLink) follow(ctx context.Context) error {
 	var probed time.Time
 	for {
 		ticket := s.currentTicket()
-		u, latest, err := m.prepare(ctx, at, false, 0)
+		u, latest, err := m.read(ctx, at)
 		if err != nil {
 			return fmt.Errorf("read the database: %w", err)
 		}
@@ -55,11 +55,22 @@ func (m mirrorLink) follow(ctx context.Context) error {
 		if !latest {
 			continue
 		}
-		m.acknowledge(ticket, true)
+		m.acknowledge(ticket, "", true)
 		if !sleep(ctx, s.heartbeat(), m.wake) {
 			return ctx.Err()
 		}
 	}
+}
+
+// read returns what follows from, and whether that reaches the end of the history.
+func (m mirrorLink) read(ctx context.Context, from Position) (u *update, latest bool, err error) {
+	ctx, cancel := context.WithTimeout(ctx, databaseTimeout)
+	defer cancel()
+	u, known, err := readChangesAfter(ctx, m.sender.source, from)
+	if err == nil && !known {
+		u, err = readSnapshot(ctx, m.sender.source, from)
+	}
+	return u, len(u.Changes) < maxBatch, err
 }
 
 func (m mirrorLink) push(ctx context.Context, u *update) error {

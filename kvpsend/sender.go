@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/certloop/certloop/internal/wait"
@@ -40,24 +41,38 @@ type SenderOptions struct {
 
 // Sender pushes a Source to name servers. Several may share a Source and name servers.
 type Sender struct {
-	zone   string
-	source Source
-	lease  time.Duration
-	log    *slog.Logger
-	links  []*link
-	loops  []func(context.Context)
-	look   chan struct{} // wakes the reader of the leases
+	zone     string
+	source   Source
+	recovery RecoverableSource // the same, or nil if it is none
+	lease    time.Duration
+	log      *slog.Logger
+	links    []*link
+	loops    []func(context.Context)
+	look     chan struct{} // wakes the reader of the leases
 
-	mu      sync.Mutex
-	ticket  uint64 // counts the calls to Sync
-	waiters []*waiter
-	sighted map[leaseKey]sighting
-	readErr error // of the latest look at the leases
+	audit     atomic.Pointer[step] // the latest
+	auditSoon chan struct{}
+
+	mu        sync.Mutex
+	ticket    uint64 // counts the calls to Sync
+	surveys   uint64 // counts the calls to surveyOthers
+	waiters   []*waiter
+	sighted   map[leaseKey]sighting
+	readErr   error      // of the latest look at the leases
+	delivered []Position // the latest that a name server has acknowledged, by revision modulo rememberedSteps
 }
 
 // NewSender returns a Sender, which does nothing until Run.
 func NewSender(o SenderOptions) (*Sender, error) {
-	s := &Sender{zone: o.Zone, source: o.Source, lease: cmp.Or(o.Lease, DefaultLease), log: o.Logger, look: make(chan struct{}, 1)}
+	s := &Sender{
+		zone:      o.Zone,
+		source:    o.Source,
+		lease:     cmp.Or(o.Lease, DefaultLease),
+		log:       o.Logger,
+		look:      make(chan struct{}, 1),
+		auditSoon: make(chan struct{}, 1),
+		delivered: make([]Position, rememberedSteps),
+	}
 	if s.lease < 100*time.Millisecond || s.lease > maxLease {
 		return nil, fmt.Errorf("the lease must be from 100ms to %s", maxLease)
 	}
@@ -71,6 +86,10 @@ func NewSender(o SenderOptions) (*Sender, error) {
 	for _, p := range o.Peers {
 		s.loops = append(s.loops, s.addLink(p).run)
 	}
+	s.recovery, _ = o.Source.(RecoverableSource)
+	if s.recovery != nil && len(o.Peers) > 0 {
+		s.loops = append(s.loops, s.runAudits, s.watchForDuplicates)
+	}
 	for _, m := range o.Mirrors {
 		l := s.addLink(Peer{Name: m.Name()})
 		l.always, s.loops = true, append(s.loops, mirrorLink{l, m}.run)
@@ -79,7 +98,7 @@ func NewSender(o SenderOptions) (*Sender, error) {
 }
 
 func (s *Sender) addLink(p Peer) *link {
-	l := &link{Peer: p, sender: s, wake: make(chan struct{}, 1), err: errors.New("not connected yet")}
+	l := &link{Peer: p, sender: s, wake: make(chan struct{}, 1), redial: make(chan struct{}, 1), err: errors.New("not connected yet")}
 	s.links = append(s.links, l)
 	return l
 }
@@ -108,6 +127,9 @@ func (s *Sender) heartbeat() time.Duration { return s.lease / 5 }
 type Health struct {
 	Name string
 	Err  error // nil while the name server is up to date and holds a lease
+
+	Refuses    bool // it serves another database, or another copy of this one
+	Duplicated bool // two processes have its key
 }
 
 // Health reports on every name server.
@@ -116,7 +138,7 @@ func (s *Sender) Health() []Health {
 	defer s.mu.Unlock()
 	var all []Health
 	for _, l := range s.links {
-		h := Health{l.Name, l.err}
+		h := Health{Name: l.Name, Err: l.err, Refuses: l.refusal != nil, Duplicated: s.duplicated(l.ID)}
 		if h.Err == nil && time.Since(l.heard) > s.lease {
 			h.Err = errors.New("no acknowledgement within the lease")
 		}
@@ -125,14 +147,16 @@ func (s *Sender) Health() []Health {
 	return all
 }
 
-// Ready fails unless a Sync could succeed: at least one name server is healthy, and every mirror.
+// Ready fails unless a Sync could succeed: at least one name server is healthy, and every mirror, and none refuses the database.
 func (s *Sender) Ready(context.Context) error {
 	var errs []error
 	for n, h := range s.Health() {
-		if h.Err != nil {
-			if errs = append(errs, fmt.Errorf("%s: %w", h.Name, h.Err)); s.links[n].always || len(errs) == len(s.links) {
-				return errors.Join(errs...)
-			}
+		if h.Err == nil {
+			continue
+		}
+		errs = append(errs, fmt.Errorf("%s: %w", h.Name, h.Err))
+		if h.Refuses || s.links[n].always || len(errs) == len(s.links) {
+			return errors.Join(errs...)
 		}
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net"
+	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -22,25 +23,6 @@ import (
 var seeds = flag.Uint64("seeds", 25, "how many fault schedules to simulate")
 
 const zone = "zone.test"
-
-// memory is a database.
-type memory struct {
-	mu      sync.Mutex
-	history []Change
-	leases  map[leaseKey]Lease
-}
-
-func newMemory() *memory {
-	return &memory{history: []Change{{Position: Position{Revision: 1, Stamp: rand.Int64()}, Deleted: true}}, leases: map[leaseKey]Lease{}}
-}
-
-func token(name string) Record { return Record{Name: name, Type: "TXT", Value: name} }
-
-func (m *memory) commit(name string, deleted bool) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.history = append(m.history, Change{Position: Position{Revision: int64(len(m.history) + 1), Stamp: rand.Int64()}, Record: token(name), Deleted: deleted})
-}
 
 // gate holds up whatever passes it while it is shut: a paused process, or a partition that TCP outlives.
 type gate struct {
@@ -62,65 +44,6 @@ func pass(ctx context.Context, gates ...*gate) error {
 			return err
 		}
 	}
-}
-
-// access is one sender's way to the database. Both a question and its answer take time, and can be held up.
-type access struct {
-	Source // the simulation has no mirrors, and so no cursors
-	*memory
-	gates []*gate
-}
-
-func (a access) do(ctx context.Context, f func()) error {
-	time.Sleep(time.Millisecond)
-	if err := pass(ctx, a.gates...); err != nil {
-		return err
-	}
-	a.mu.Lock()
-	f()
-	a.mu.Unlock()
-	time.Sleep(time.Millisecond)
-	return pass(ctx, a.gates...)
-}
-
-func (a access) Snapshot(ctx context.Context) (records []Record, at Position, err error) {
-	err = a.do(ctx, func() {
-		set := map[Record]bool{}
-		for _, c := range a.history {
-			if at, set[c.Record] = c.Position, true; c.Deleted {
-				delete(set, c.Record)
-			}
-		}
-		records = slices.Collect(maps.Keys(set))
-	})
-	return records, at, err
-}
-
-func (a access) Changes(ctx context.Context, after Position, limit int) (changes []Change, known bool, err error) {
-	err = a.do(ctx, func() {
-		n := int(after.Revision)
-		if known = n > 0 && n <= len(a.history) && a.history[n-1].Position == after; known {
-			changes = slices.Clone(a.history[n:min(n+limit, len(a.history))])
-		}
-	})
-	return changes, known, err
-}
-
-func (a access) NoteLease(ctx context.Context, l Lease) error {
-	return a.do(ctx, func() { a.leases[leaseKey{l.Receiver, l.Duration}] = l })
-}
-
-func (a access) Leases(ctx context.Context) (revision int64, leases []Lease, err error) {
-	err = a.do(ctx, func() { revision, leases = int64(len(a.history)), slices.Collect(maps.Values(a.leases)) })
-	return revision, leases, err
-}
-
-func (a access) DropLease(ctx context.Context, l Lease) error {
-	return a.do(ctx, func() {
-		if key := (leaseKey{l.Receiver, l.Duration}); a.leases[key].Stamp == l.Stamp {
-			delete(a.leases, key)
-		}
-	})
 }
 
 // node is a process that can be killed and started afresh.
@@ -153,25 +76,30 @@ type cluster struct {
 	t         *testing.T
 	ctx       context.Context
 	wg        sync.WaitGroup
-	db        *memory
+	db        [2]atomic.Pointer[memory] // by sender
 	senders   [2]node[Sender]
-	receivers [2]node[Receiver]
+	receivers [3]node[Receiver] // the third has the key of the second
+	toTwin    [2]atomic.Bool    // a sender reaches the third in place of the second
+	released  [2]bool           // a sender knows of no identities, instances or audits
 	toDB      [2]gate
-	wires     [2][2][2]gate // by sender, receiver and direction
+	wires     [2][3][2]gate // by sender, receiver and direction
 	leases    [2]time.Duration
 
-	mu       sync.Mutex
-	promised map[string]bool // true: must be there; false: must be gone
+	mu        sync.Mutex
+	promised  map[string]bool // true: must be there; false: must be gone
+	rewinding bool            // a deleted token may come back
 }
 
 func simulate(t *testing.T, test func(*cluster)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
-		c := &cluster{t: t, ctx: ctx, db: newMemory(), promised: map[string]bool{}}
+		c := &cluster{t: t, ctx: ctx, promised: map[string]bool{}}
 		defer c.wg.Wait()
 		defer stop()
+		db := newMemory()
 		for n := range 2 {
+			c.db[n].Store(db)
 			c.startReceiver(n)
 			c.startSender(n)
 		}
@@ -181,8 +109,30 @@ func simulate(t *testing.T, test func(*cluster)) {
 
 func (c *cluster) startReceiver(n int) { c.receivers[n].start(c.ctx, NewReceiver(zone)) }
 
+// restartFromDisk starts a name server with what the one at another place has saved. That may be its own place.
+func (c *cluster) restartFromDisk(n, from int) {
+	old, r := c.receivers[from].live.Load(), NewReceiver(zone)
+	if old != nil && old.part.saved() != nil {
+		h.Check(c.t, readFile(h.Write(c.t, filepath.Join(c.t.TempDir(), "records"), old.part.saved()), r))
+	}
+	c.receivers[n].start(c.ctx, r)
+}
+
+// saved returns the file that a Disk would write.
+func (r *Receiver) saved() []byte {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if r.records == nil {
+		return nil
+	}
+	return encodeFile(r.header(), slices.Collect(maps.Values(r.records)))
+}
+
 func (c *cluster) startSender(n int) {
-	o := SenderOptions{Zone: zone, Lease: c.leases[n], Source: access{nil, c.db, []*gate{&c.toDB[n], &c.senders[n].pause}}}
+	o := SenderOptions{Zone: zone, Lease: c.leases[n], Source: access{nil, &c.db[n], []*gate{&c.toDB[n], &c.senders[n].pause}}}
+	if c.released[n] {
+		o.Source = struct{ Source }{o.Source}
+	}
 	for r := range 2 {
 		o.Peers = append(o.Peers, Peer{ID: fmt.Sprint("ns", r), Name: fmt.Sprint("ns", r), Dial: func(ctx context.Context) (net.Conn, error) { return c.dial(ctx, n, r) }})
 	}
@@ -193,6 +143,9 @@ func (c *cluster) startSender(n int) {
 }
 
 func (c *cluster) dial(ctx context.Context, s, r int) (net.Conn, error) {
+	if r == 1 && c.toTwin[s].Load() {
+		r = 2
+	}
 	if err := pass(ctx, &c.wires[s][r][0], &c.wires[s][r][1], &c.receivers[r].pause); err != nil {
 		return nil, err
 	}
@@ -228,18 +181,20 @@ func (c *cluster) change(sender int, name string, deleted bool) (time.Duration, 
 	c.mu.Lock()
 	delete(c.promised, name)
 	c.mu.Unlock()
-	c.db.commit(name, deleted)
+	committed := c.db[sender].Load().commit(name, deleted)
 	s := c.senders[sender].live.Load()
 	if s == nil {
 		return 0, errors.New("the sender is down")
 	}
 	ctx, cancel := context.WithTimeout(s.ctx, 25*time.Second)
 	defer cancel()
-	if err := s.part.Sync(ctx); err != nil {
+	if err := s.part.SyncTo(ctx, committed); err != nil {
 		return 0, err
 	}
 	c.mu.Lock()
-	c.promised[name] = !deleted
+	if !deleted || !c.rewinding {
+		c.promised[name] = !deleted
+	}
 	c.mu.Unlock()
 	c.checkPromise()
 	return time.Since(start), nil
@@ -278,7 +233,16 @@ func (c *cluster) freshness(n int) Freshness {
 
 func (c *cluster) injectFault(random *rand.Rand) {
 	a, b, long := random.IntN(2), random.IntN(2), time.Duration(random.Int64N(int64(12*time.Second)))
-	switch random.IntN(10) {
+	switch random.IntN(12) {
+	case 10:
+		c.restartFromDisk(a, a)
+	case 11:
+		// A sender of the first release cannot tell twins apart.
+		if !c.released[0] {
+			c.restartFromDisk(2, 1)
+			c.toTwin[a].Store(b == 0)
+			c.startSender(a)
+		}
 	case 0:
 		c.senders[a].kill()
 	case 1:
@@ -305,6 +269,8 @@ func TestPromiseHoldsUnderFaults(t *testing.T) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			simulate(t, func(c *cluster) {
 				random := rand.New(rand.NewPCG(seed, 0))
+				c.released[0] = seed%3 == 2
+				c.startSender(0)
 				var clients sync.WaitGroup
 				for n := range 150 {
 					if random.IntN(4) == 0 {
@@ -326,6 +292,7 @@ func TestPromiseHoldsUnderFaults(t *testing.T) {
 				sender, receiver := random.IntN(2), random.IntN(2)
 				c.senders[1-sender].kill()
 				c.receivers[1-receiver].kill()
+				c.toTwin[sender].Store(false)
 				c.startSender(sender)
 				c.startReceiver(receiver)
 				time.Sleep(30 * time.Second)
@@ -382,21 +349,5 @@ func TestDelayedGrantDoesNotLengthenALease(t *testing.T) {
 		c.senders[0].kill()
 		time.Sleep(DefaultLease - time.Second)
 		h.Equal(t, "freshness", c.freshness(0), Stale)
-	})
-}
-
-func TestDatabaseRestoredFromABackup(t *testing.T) {
-	simulate(t, func(c *cluster) {
-		for n := range 2*maxBatch + 10 {
-			c.db.commit(fmt.Sprint("bulk", n), false)
-		}
-		c.expectPublish(0, "lost", 0, time.Second)
-		c.db.mu.Lock()
-		c.db.history = c.db.history[:len(c.db.history)-1]
-		c.db.mu.Unlock()
-		c.promised["lost"] = false
-		c.expectPublish(0, "at the same revision", 0, time.Second)
-		count, _ := c.receivers[1].live.Load().part.Status()
-		h.Equal(t, "records", count, 2*maxBatch+11)
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -21,11 +22,17 @@ const (
 type call struct {
 	Version int  `json:"version"`
 	Probe   bool `json:"probe,omitempty"`
+
+	// Positions are those that the API's database has committed. Senders of the first release ignore them.
+	Positions []Position `json:"positions,omitempty"`
 }
 
 type outcome struct {
 	OK    bool   `json:"ok"`
 	Error string `json:"error,omitempty"`
+
+	Refused bool       `json:"refused,omitempty"` // the error is that a name server refuses the database
+	Unknown []Position `json:"unknown,omitempty"` // the call's positions that the sender's database lacks
 }
 
 // ServeCalls takes calls from Clients until ctx ends. It closes l.
@@ -37,20 +44,36 @@ func (s *Sender) ServeCalls(ctx context.Context, l net.Listener) {
 		}
 		ctx, cancel := context.WithTimeout(ctx, callTimeout)
 		defer cancel()
-		switch {
-		case c.Version != protocolVersion:
-			err = fmt.Errorf("kvpsend speaks version %d, not %d", protocolVersion, c.Version)
-		case c.Probe:
-			err = s.Ready(ctx)
-		default:
-			err = s.Sync(ctx)
-		}
-		o := outcome{OK: err == nil}
+		unknown, err := s.answer(ctx, c)
+		o := outcome{OK: err == nil, Unknown: unknown, Refused: errors.Is(err, ErrRefused)}
 		if err != nil {
 			o.Error = err.Error()
 		}
 		_ = send(conn, &o) // the caller has gone
 	})
+}
+
+func (s *Sender) answer(ctx context.Context, c *call) (unknown []Position, err error) {
+	switch {
+	case c.Version != protocolVersion:
+		err = fmt.Errorf("kvpsend speaks version %d, not %d", protocolVersion, c.Version)
+	case c.Probe:
+		err = s.Ready(ctx)
+	default:
+		err = s.Sync(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, p := range c.Positions {
+		err := s.confirm(ctx, p)
+		if errors.Is(err, ErrUnknownPosition) {
+			unknown = append(unknown, p)
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return unknown, nil
 }
 
 // Client reaches a Sender in another process over a Unix socket. However many wait, it makes one call at a time.
@@ -64,8 +87,11 @@ type Client struct {
 
 // round is a call that has not been made yet, and so covers all that its waiters have committed.
 type round struct {
-	done chan struct{}
-	err  error
+	positions []Position
+
+	done    chan struct{}
+	unknown []Position
+	err     error
 }
 
 // NewClient returns a Client for the socket at path. Sync needs Run.
@@ -79,48 +105,74 @@ func (c *Client) Run(ctx context.Context) {
 		c.next = nil
 		c.mu.Unlock()
 		if r != nil {
-			r.err = c.call(ctx, false)
+			r.unknown, r.err = c.call(ctx, call{Positions: r.positions})
 			close(r.done)
 		}
 	}
 }
 
 // Sync is Sender.Sync. It fails at once if the sender is down.
-func (c *Client) Sync(ctx context.Context) error {
+func (c *Client) Sync(ctx context.Context) error { return c.join(ctx) }
+
+// SyncTo is Sender.SyncTo.
+func (c *Client) SyncTo(ctx context.Context, committed Position) error { return c.join(ctx, committed) }
+
+// join waits for the next call.
+func (c *Client) join(ctx context.Context, positions ...Position) error {
 	c.mu.Lock()
 	if c.next == nil {
 		c.next = &round{done: make(chan struct{})}
 	}
 	r := c.next
+	r.positions = slices.Compact(append(r.positions, positions...))
 	c.mu.Unlock()
 	wait.Poke(c.wake)
 	select {
 	case <-r.done:
-		return r.err
 	case <-ctx.Done():
 		return errors.New("kvpsend has not answered yet")
 	}
+	if slices.ContainsFunc(positions, func(p Position) bool { return slices.Contains(r.unknown, p) }) {
+		return ErrUnknownPosition
+	}
+	return r.err
 }
 
 // Ready is Sender.Ready.
-func (c *Client) Ready(ctx context.Context) error { return c.call(ctx, true) }
+func (c *Client) Ready(ctx context.Context) error {
+	_, err := c.call(ctx, call{Probe: true})
+	return err
+}
 
-func (c *Client) call(ctx context.Context, probe bool) error {
+// ReadyAt is Sender.ReadyAt.
+func (c *Client) ReadyAt(ctx context.Context, head Position) error {
+	unknown, err := c.call(ctx, call{Probe: true, Positions: []Position{head}})
+	if len(unknown) > 0 {
+		return ErrUnknownPosition
+	}
+	return err
+}
+
+func (c *Client) call(ctx context.Context, request call) (unknown []Position, err error) {
 	conn, err := conns.DialUnix(ctx, c.path)
 	if err != nil {
-		return fmt.Errorf("kvpsend is down: %w", err)
+		return nil, fmt.Errorf("kvpsend is down: %w", err)
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	if err := send(conn, &call{protocolVersion, probe}); err != nil {
-		return fmt.Errorf("kvpsend: %w", err)
+	request.Version = protocolVersion
+	if err := send(conn, &request); err != nil {
+		return nil, fmt.Errorf("kvpsend: %w", err)
 	}
 	o, err := receive[outcome](conn, callTimeout+time.Second)
 	if err != nil {
-		return fmt.Errorf("kvpsend: %w", err)
+		return nil, fmt.Errorf("kvpsend: %w", err)
+	}
+	if o.Refused {
+		return nil, fmt.Errorf("kvpsend: a name server %w; see the log of kvpsend", ErrRefused)
 	}
 	if !o.OK {
-		return fmt.Errorf("kvpsend: %s", o.Error)
+		return nil, fmt.Errorf("kvpsend: %s", o.Error)
 	}
-	return nil
+	return o.Unknown, nil
 }

@@ -13,10 +13,12 @@ import (
 )
 
 // A lease that has not been renewed for this many times its length is cleared out of the database.
-const leaseLinger = 12
+// Until then, a sender that starts has to wait it out.
+const leaseLinger = 2
 
 type leaseKey struct {
 	receiver string
+	instance string
 	duration time.Duration
 }
 
@@ -24,6 +26,7 @@ type leaseKey struct {
 type sighting struct {
 	Lease
 	since time.Time
+	first time.Time // when any stamp of this lease was first seen
 }
 
 // over allows for clocks that run 2% apart.
@@ -39,12 +42,17 @@ type waiter struct {
 	ticket uint64
 	view   *view
 	done   chan struct{}
+	err    error // set before done is closed
 }
 
 // Sync returns nil when at least one name server answers with all that was committed before the call,
 // and every other either has it too or has surely lost its lease. If ctx ends first, it says what is missing.
 func (s *Sender) Sync(ctx context.Context) error {
 	s.mu.Lock()
+	if err := s.refusalError(); err != nil {
+		s.mu.Unlock()
+		return err
+	}
 	s.ticket++
 	w := &waiter{ticket: s.ticket, done: make(chan struct{})}
 	s.waiters = append(s.waiters, w)
@@ -53,7 +61,7 @@ func (s *Sender) Sync(ctx context.Context) error {
 	wait.Poke(s.look)
 	select {
 	case <-w.done:
-		return nil
+		return w.err
 	case <-ctx.Done():
 	}
 	s.mu.Lock()
@@ -86,8 +94,9 @@ func (s *Sender) explain(w *waiter) error {
 
 // release ends the waits that are over. Where one is not, no later one is, so it stops there.
 func (s *Sender) release() {
-	now, n := time.Now(), 0
-	for ; n < len(s.waiters) && s.kept(s.waiters[n], now); n++ {
+	now, refused, n := time.Now(), s.refusalError(), 0
+	for ; n < len(s.waiters) && (refused != nil || s.kept(s.waiters[n], now)); n++ {
+		s.waiters[n].err = refused
 		close(s.waiters[n].done)
 	}
 	s.waiters = slices.Delete(s.waiters, 0, n)
@@ -100,7 +109,7 @@ func (s *Sender) kept(w *waiter, now time.Time) bool {
 		return false
 	}
 	for key, lease := range w.view.leases {
-		acked := slices.ContainsFunc(s.links, func(l *link) bool { return l.ID == key.receiver && l.acked >= w.ticket })
+		acked := slices.ContainsFunc(s.links, func(l *link) bool { return l.settles(key, w.ticket) })
 		// What another sender noted counts only once it is new to us: an old note may be of another history.
 		latest := s.sighted[key]
 		relayed := latest.Stamp != lease.Stamp && latest.Holds >= w.view.revision
@@ -109,6 +118,17 @@ func (s *Sender) kept(w *waiter, now time.Time) bool {
 		}
 	}
 	return true
+}
+
+// settles reports whether the link knows that a lease lets nobody answer without a ticket's changes.
+func (l *link) settles(key leaseKey, ticket uint64) bool {
+	if l.ID != key.receiver {
+		return false
+	}
+	if key.instance != "" && key.instance == l.succeeds {
+		return true
+	}
+	return l.acked >= ticket && (key.instance == "" || key.instance == l.instance)
 }
 
 // watchLeases reads the leases of all senders: after each call to Sync, and often enough in between
@@ -136,12 +156,16 @@ func (s *Sender) observe(ticket uint64, revision int64, leases []Lease, err erro
 		now := time.Now()
 		v := &view{revision, make(map[leaseKey]sighting, len(leases))}
 		for _, l := range leases {
-			key := leaseKey{l.Receiver, l.Duration}
+			key := leaseKey{l.Receiver, l.Instance, l.Duration}
 			seen, ok := s.sighted[key]
-			if !ok || seen.Stamp != l.Stamp {
-				seen = sighting{l, now}
+			if !ok {
+				seen.first = now
 			}
-			if v.leases[key] = seen; now.Sub(seen.since) > leaseLinger*l.Duration {
+			if !ok || seen.Stamp != l.Stamp {
+				seen.Lease, seen.since = l, now
+			}
+			v.leases[key] = seen
+			if now.Sub(seen.since) > leaseLinger*l.Duration {
 				abandoned = append(abandoned, l)
 			}
 		}
