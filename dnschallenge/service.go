@@ -36,9 +36,10 @@ type Record struct {
 }
 
 // Service is a client of certloop's token service. Every call is safe to repeat.
+// If the service's name has several addresses, a call that fails at one is made at the others.
 type Service struct {
 	url string
-	web *web.Client
+	web *nodes
 }
 
 // NewService returns a client for the service at baseURL, which must be https unless it is on loopback.
@@ -47,7 +48,7 @@ func NewService(baseURL string, roots *x509.CertPool) (*Service, error) {
 	if err := web.CheckURL(baseURL, true); err != nil {
 		return nil, fmt.Errorf("token service: %w", err)
 	}
-	return &Service{strings.TrimRight(baseURL, "/"), web.NewClient(roots, serviceTimeout, maxReply)}, nil
+	return &Service{strings.TrimRight(baseURL, "/"), newNodes(roots)}, nil
 }
 
 // Close drops idle connections.
