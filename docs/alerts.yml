@@ -34,6 +34,13 @@ groups:
       - alert: NameServerBehind
         expr: certloop_nameserver_up == 0 or certloop_dns_leased == 0
         for: 5m
+      - alert: DatabaseRewound
+        expr: certloop_database_rewound == 1
+        labels:
+          severity: critical
+      - alert: NameServerMisconfigured
+        expr: certloop_nameserver_refuses == 1 or certloop_nameserver_duplicated == 1 or certloop_dns_saving == 0
+        for: 2m
       - alert: APIFailing
         expr: sum(rate(certloop_api_request_seconds_count{status=~"5.."}[5m])) > 0
         for: 15m

@@ -95,3 +95,19 @@ tests:
         eval_time: 5m
         exp_samples:
           - { labels: '{alertname="AuthorityFailing", instance="bad"}', value: 1 }
+
+  - name: an operator's mistakes
+    interval: 1m
+    input_series:
+      - { series: 'certloop_database_rewound{instance="bad"}', values: 1x5 }
+      - { series: 'certloop_database_rewound{instance="good"}', values: 0x5 }
+      - { series: 'certloop_nameserver_refuses{instance="bad", nameserver="a"}', values: 1x5 }
+      - { series: 'certloop_nameserver_duplicated{instance="bad", nameserver="b"}', values: 1x5 }
+      - { series: 'certloop_dns_saving{instance="bad"}', values: 0x5 }
+      - { series: 'certloop_dns_saving{instance="good"}', values: 1x5 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 5m
+        exp_samples:
+          - { labels: '{alertname="DatabaseRewound", instance="bad"}', value: 1 }
+          - { labels: '{alertname="NameServerMisconfigured", instance="bad"}', value: 3 }

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/google/uuid"
 
@@ -88,8 +87,9 @@ func (a *api) update(r request) (reply, error) {
 		return reply{}, badRequest("bad_txt")
 	}
 	token := db.Token{Name: a.nameOf(i), Value: body.TXT}
-	if err := a.Store.RollToken(r.Context(), i.ID, token, time.Now().Add(a.TokenLifetime)); err != nil {
+	receipt, err := a.Store.PublishRolling(r.Context(), i.ID, token, a.TokenLifetime)
+	if err != nil {
 		return reply{}, err
 	}
-	return jsonReply(http.StatusOK, map[string]string{"txt": body.TXT}), a.awaitNameServers(r, i, []db.Token{token})
+	return jsonReply(http.StatusOK, map[string]string{"txt": body.TXT}), a.awaitNameServers(r, i, []db.Token{token}, receipt.Position)
 }

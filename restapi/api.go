@@ -51,6 +51,10 @@ type Options struct {
 	// ProxiedRequestLimit is how many requests one client behind a trusted proxy may have under way. 0 is off.
 	ProxiedRequestLimit int
 
+	// WrongDatabase is optional. While it reports that the name servers serve another database, every request gets 503:
+	// from this one, a device would hear that it is unknown, or enrol in vain.
+	WrongDatabase func() bool
+
 	Logger  *slog.Logger                                       // nil discards
 	Observe func(route string, status int, took time.Duration) // called after each request; optional
 }
@@ -200,6 +204,9 @@ func (a *api) handleWithinLimits(rt route, r request) (reply, error) {
 			return reply{}, refuse(http.StatusTooManyRequests, "too many requests at once from this address").retryIn(time.Second)
 		}
 		defer a.proxied.leave(client)
+	}
+	if a.WrongDatabase != nil && a.WrongDatabase() {
+		return reply{}, refuse(http.StatusServiceUnavailable, "the name servers serve another database than this node's").retryIn(briefWait)
 	}
 	return rt.handle(r)
 }

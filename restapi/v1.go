@@ -133,17 +133,17 @@ func (a *api) publish(r request) (reply, error) {
 }
 
 func (a *api) store(r request, i db.Installation, tokens []db.Token) (reply, error) {
-	expires := time.Now().Add(a.TokenLifetime)
-	if err := a.Store.AddTokens(r.Context(), i.ID, tokens, expires); err != nil {
+	receipt, err := a.Store.Publish(r.Context(), i.ID, tokens, a.TokenLifetime)
+	if err != nil {
 		return reply{}, err
 	}
-	return jsonReply(http.StatusOK, map[string]string{"expires": text.Time(expires)}), a.awaitNameServers(r, i, tokens)
+	return jsonReply(http.StatusOK, map[string]string{"expires": text.Time(receipt.Expires)}), a.awaitNameServers(r, i, tokens, receipt.Position)
 }
 
 // awaitNameServers is the long poll. It holds no database connection.
-func (a *api) awaitNameServers(r request, i db.Installation, tokens []db.Token) error {
+func (a *api) awaitNameServers(r request, i db.Installation, tokens []db.Token, committed db.Position) error {
 	a.audit(r, "stored tokens", i, slog.String("name", tokens[0].Name), slog.Int("tokens", len(tokens)))
-	err := a.Syncer.Sync(r.Context())
+	err := a.syncTo(r.Context(), committed)
 	if err == nil {
 		return nil
 	}
@@ -182,10 +182,11 @@ func (a *api) remove(r request, i db.Installation, value string) (reply, error) 
 func (a *api) health(r request) (reply, error) {
 	ctx, cancel := context.WithTimeout(r.Context(), briefWait)
 	defer cancel()
-	if a.Store.Ping(ctx) != nil {
+	head, err := a.Store.Head(ctx)
+	if err != nil {
 		return reply{}, refuse(http.StatusServiceUnavailable, "the database does not answer").retryIn(briefWait)
 	}
-	if a.Syncer.Ready(ctx) != nil {
+	if a.readyAt(ctx, head) != nil {
 		return reply{}, refuse(http.StatusServiceUnavailable, "tokens would not reach the name servers").retryIn(briefWait)
 	}
 	return jsonReply(http.StatusOK, map[string]string{"status": "ok"}), nil

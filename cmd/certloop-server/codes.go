@@ -32,7 +32,11 @@ func (a *app) enrollCodeCommand() *cobra.Command {
 			return nil
 		},
 		RunE: a.withStore(func(s session) error {
-			until := time.Now().Add(life)
+			now, err := s.store.Now(s.Context())
+			if err != nil {
+				return err
+			}
+			until := now.Add(life)
 			code, id, err := s.store.NewCode(s.Context(), uses, until)
 			if err != nil {
 				return err
@@ -65,10 +69,14 @@ func (a *app) codesCommand() *cobra.Command {
 	}
 	cmd := &cobra.Command{Use: "codes", Short: "List and cancel enrolment codes"}
 	cmd.AddCommand(cancel, a.listCommand("List the enrolment codes", []string{"id", "used", "uses", "expires", "state"}, func(s session, row func(...string)) error {
+		now, err := s.store.Now(s.Context())
+		if err != nil {
+			return err
+		}
 		codes, err := s.store.Codes(s.Context())
 		for _, c := range codes {
 			state := map[error]string{nil: "usable", db.ErrCodeCancelled: "cancelled", db.ErrCodeExpired: "expired", db.ErrCodeUsedUp: "used-up"}
-			row(c.ID, fmt.Sprint(c.Used), fmt.Sprint(c.Uses), text.Time(c.Expires), state[c.Check(time.Now())])
+			row(c.ID, fmt.Sprint(c.Used), fmt.Sprint(c.Uses), text.Time(c.Expires), state[c.Check(now)])
 		}
 		return err
 	}))

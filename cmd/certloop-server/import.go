@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -119,7 +118,11 @@ func importAccounts(s session, contents acmedns.Contents) error {
 	if options.API != nil {
 		lifetime = cmp.Or(options.API.TokenLifetime, lifetime)
 	}
-	result, err := fromacmedns.Import(s.Context(), s.store, options.Zone, contents, time.Now().Add(lifetime))
+	now, err := s.store.Now(s.Context())
+	if err != nil {
+		return err
+	}
+	result, err := fromacmedns.Import(s.Context(), s.store, options.Zone, contents, now.Add(lifetime))
 	s.audit("imported acme-dns accounts", slog.Int("accounts", result.Added))
 	if err != nil {
 		return fmt.Errorf("the import is not complete, and is safe to run again: %w", err)

@@ -25,7 +25,8 @@ func newRoot() *cobra.Command {
 	root := &cobra.Command{Use: "certloop-server", Short: "Run a DNS-01 token service, or OCSP and CRLs for a private CA"}
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "/etc/certloop/server.toml", "the configuration `FILE`")
 	root.AddCommand(a.runCommand(), a.initCommand(), a.doctorCommand(), keygenCommand(),
-		a.enrollCodeCommand(), a.codesCommand(), a.installationsCommand(), a.importCommand(), a.moveDatabaseCommand(), a.authorityCommand())
+		a.enrollCodeCommand(), a.codesCommand(), a.installationsCommand(), a.importCommand(), a.authorityCommand(),
+		a.moveDatabaseCommand(), a.adoptDatabaseCommand(), a.acknowledgeRewindCommand())
 	return root
 }
 

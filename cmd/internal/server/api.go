@@ -22,13 +22,15 @@ func (s *Server) startAPI(ctx context.Context) (err error) {
 		return nil
 	}
 	api := o.Options
-	api.Zone, api.Store, api.Syncer, api.Logger = s.options.Zone, s.store, s.sender, s.log
-	api.TokenLifetime = cmp.Or(api.TokenLifetime, restapi.DefaultTokenLifetime)
+	s.syncer, api.WrongDatabase = s.sender, s.sender.Refused
 	if o.Kvpsend != "" {
 		client := kvpsend.NewClient(o.Kvpsend)
-		api.Syncer = client
+		s.syncer, api.WrongDatabase = client, s.wrongDatabase.Load
 		s.spawn(client.Run)
+		s.spawn(s.watchForWrongDatabase)
 	}
+	api.Zone, api.Store, api.Syncer, api.Logger = s.options.Zone, s.store, s.syncer, s.log
+	api.TokenLifetime = cmp.Or(api.TokenLifetime, restapi.DefaultTokenLifetime)
 	s.spawn(func(ctx context.Context) { s.sweep(ctx, api.TokenLifetime) })
 	requests := prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name: "certloop_api_request_seconds", Help: "API requests, by route and status.",
@@ -46,8 +48,19 @@ func (s *Server) startAPI(ctx context.Context) (err error) {
 type health struct {
 	OK          bool              `json:"ok"`
 	Leased      *bool             `json:"leased,omitempty"`
+	API         string            `json:"api,omitempty"` // why it could not publish
 	Nameservers map[string]string `json:"nameservers,omitempty"`
 	Authority   map[string]string `json:"authority,omitempty"`
+}
+
+func describeHealth(ns kvpsend.Health) string {
+	switch {
+	case ns.Err != nil:
+		return ns.Err.Error()
+	case ns.Duplicated:
+		return "two name servers are running with its key"
+	}
+	return "ok"
 }
 
 func (s *Server) startMetrics(ctx context.Context) error {
@@ -65,9 +78,12 @@ func (s *Server) startMetrics(ctx context.Context) error {
 		if s.sender != nil {
 			h.OK = h.OK && s.sender.Ready(r.Context()) == nil
 			for _, ns := range s.sender.Health() {
-				if h.Nameservers[ns.Name] = "ok"; ns.Err != nil {
-					h.Nameservers[ns.Name] = ns.Err.Error()
-				}
+				h.Nameservers[ns.Name] = describeHealth(ns)
+			}
+		}
+		if s.syncer != nil {
+			if err := s.checkAPI(r.Context()); err != nil {
+				h.OK, h.API = false, err.Error()
 			}
 		}
 		s.addAuthorityHealth(&h)

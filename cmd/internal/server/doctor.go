@@ -48,6 +48,9 @@ func (d Doctor) Examine(ctx context.Context, o Options) *checkup.Report {
 			}
 		}
 	}
+	if o.API != nil || o.Kvpsend != nil {
+		e.checkDatabase(ctx)
+	}
 	if o.API != nil {
 		e.probe(ctx)
 	}

@@ -88,4 +88,7 @@ type DNS struct {
 	SyncListen string
 	Key        *kvpsend.Key
 	Senders    []string // fingerprints
+
+	StateDir      string // for its copy of the records
+	StateDirIsSet bool   // by the operator, and not by default
 }

@@ -6,14 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"time"
 
 	"github.com/gofrs/flock"
 
 	"github.com/certloop/certloop/cmd/internal/metrics"
 	"github.com/certloop/certloop/internal/conns"
 	"github.com/certloop/certloop/internal/dnsclient"
-	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/kvpsend"
 )
 
@@ -38,10 +36,12 @@ func (s *Server) startSender(context.Context) (err error) {
 		return err
 	}
 	s.spawn(s.sender.Run)
-	s.spawn(func(ctx context.Context) { s.store.Watch(ctx, s.sender.Kick) })
+	s.watchDatabase()
 	s.metrics.OnScrape(func(m metrics.Sink) {
 		for _, h := range s.sender.Health() {
 			m.Flag("nameserver_up", "Whether a name server is up to date, as this sender sees it.", h.Err == nil, "nameserver", h.Name)
+			m.Flag("nameserver_refuses", "Whether a name server refuses this sender's database.", h.Refuses, "nameserver", h.Name)
+			m.Flag("nameserver_duplicated", "Whether two name servers are running with this one's key.", h.Duplicated, "nameserver", h.Name)
 		}
 	})
 	if k.Listen == "" {
@@ -67,20 +67,6 @@ func (s *Server) serveCalls(path string) error {
 	s.spawn(func(ctx context.Context) { s.sender.ServeCalls(ctx, l) })
 	s.log.Info("listening", "role", "kvpsend", "address", path)
 	return os.Chmod(path, 0o660)
-}
-
-// sweep deletes expired tokens, a few times in a token's life.
-func (s *Server) sweep(ctx context.Context, tokenLifetime time.Duration) {
-	for {
-		if n, err := s.store.Sweep(ctx, time.Now()); err != nil && ctx.Err() == nil {
-			s.log.Error("could not delete expired tokens", "error", err)
-		} else if n > 0 {
-			s.log.Info("deleted expired tokens", "tokens", n)
-		}
-		if wait.For(ctx, min(tokenLifetime/4, 30*time.Second)) != nil {
-			return
-		}
-	}
 }
 
 // Name is the primary server's address.

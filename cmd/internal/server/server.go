@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 
@@ -19,6 +20,7 @@ import (
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/internal/web"
 	"github.com/certloop/certloop/kvpsend"
+	"github.com/certloop/certloop/restapi"
 	"github.com/certloop/certloop/state/db"
 )
 
@@ -34,7 +36,10 @@ type Server struct {
 	receiver *kvpsend.Receiver
 	localID  string // of the receiver
 	sender   *kvpsend.Sender
+	syncer   restapi.PositionSyncer // the API's way to a sender
 	cas      []*runningCA
+
+	wrongDatabase atomic.Bool // as a sender in another process last said
 
 	failed chan error
 	stops  []func()
@@ -44,7 +49,7 @@ type Server struct {
 func Start(ctx context.Context, o Options, log *slog.Logger) (*Server, error) {
 	s := &Server{options: o, log: log, metrics: metrics.New(), failed: make(chan error, 1)}
 	// They stop in reverse, so that requests under way still have a sender and a name server.
-	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.startAuthority, s.startMetrics} {
+	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.reportDatabase, s.startAuthority, s.startMetrics} {
 		if err := start(ctx); err != nil {
 			s.stop()
 			return nil, err

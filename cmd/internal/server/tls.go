@@ -105,7 +105,7 @@ func (s *Server) runAgent(ctx context.Context, api restapi.Options, source *cert
 	}
 	a, err := agent.New(agent.Options{
 		StateDir: o.StateDir, CAs: []acme.CA{o.CA}, Logger: s.log,
-		Certificates: []agent.Certificate{{Name: "api", Domains: o.Domains, Publisher: ownPublisher{api}}},
+		Certificates: []agent.Certificate{{Name: "api", Domains: o.Domains, Publisher: ownPublisher{api, s.syncer}}},
 	})
 	if err != nil {
 		return err
@@ -117,7 +117,10 @@ func (s *Server) runAgent(ctx context.Context, api restapi.Options, source *cert
 }
 
 // ownPublisher takes the API's way without its HTTP, which has no certificate yet.
-type ownPublisher struct{ restapi.Options }
+type ownPublisher struct {
+	restapi.Options
+	syncer restapi.PositionSyncer
+}
 
 func (p ownPublisher) Publish(ctx context.Context, tokens []state.Token) error {
 	ctx, cancel := context.WithTimeout(ctx, restapi.DefaultPublishTimeout)
@@ -128,10 +131,11 @@ func (p ownPublisher) Publish(ctx context.Context, tokens []state.Token) error {
 			records[n].Name = t.Name
 		}
 	}
-	if err := p.Store.AddTokens(ctx, OwnID, records, time.Now().Add(p.TokenLifetime)); err != nil {
+	receipt, err := p.Store.Publish(ctx, OwnID, records, p.TokenLifetime)
+	if err != nil {
 		return err
 	}
-	return p.Syncer.Sync(ctx)
+	return p.syncer.SyncTo(ctx, receipt.Position)
 }
 
 func (p ownPublisher) Delete(ctx context.Context, tokens []state.Token) error {

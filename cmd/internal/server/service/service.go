@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -36,7 +38,21 @@ func Load(path string) (*Config, error) {
 	if err := config.Read(path, c.read); err != nil {
 		return nil, err
 	}
+	if dns := c.Server.DNS; dns != nil && !dns.StateDirIsSet {
+		dns.StateDir = defaultDNSStateDir(path)
+	}
 	return c, nil
+}
+
+// defaultDNSStateDir is named after the configuration file, since several name servers may have theirs in one folder.
+func defaultDNSStateDir(configPath string) string {
+	configPath, _ = filepath.Abs(configPath) // it has just been read
+	dir, name := filepath.Split(configPath)
+	if strings.HasPrefix(dir, "/etc/") {
+		fromSystemd, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":")
+		dir = cmp.Or(fromSystemd, "/var/lib/certloop-server")
+	}
+	return filepath.Join(dir, strings.TrimSuffix(name, ".toml")+"-dns")
 }
 
 // Parse is Load for content that is not at path yet.
@@ -192,6 +208,7 @@ func readDNS(t *config.Table, zone string) *server.DNS {
 	d.ConnectionLimit, d.LimitLoopbackConnections = connections.Connections, connections.Loopback
 	limit := rateLimit(t, "rate_limit", 500)
 	d.RateLimit, d.LimitLoopback = limit.PerSecond, limit.Loopback
+	d.StateDir, d.StateDirIsSet = t.Path("state_dir"), t.Has("state_dir")
 	d.SyncListen, d.Key = config.Value(t, "sync_listen", config.HostPort), readLinkKey(t)
 	if t.Has("sync_listen") || t.Has("senders") {
 		t.Require("sync_listen", `sync_listen = "192.0.2.1:7053"`)

@@ -156,7 +156,8 @@ func operatorGuide(r *reader) {
 	r.shell("", "systemctl stop certloop-server").Expect(0)
 
 	knot.Stop()
-	r.swaps[postgresURL] = postgres.NewDatabase(t)
+	shared := postgres.NewDatabase(t)
+	r.swaps[postgresURL] = shared
 	delegate(r.through("certloop-server init", "ns2"))
 	r.through("database.url\nsystemctl")
 	awaitAPI("127.0.113.1:443")
@@ -164,6 +165,7 @@ func operatorGuide(r *reader) {
 	r.through("pg_dump", "ok    probe token at ns1", "ok    probe token at ns2")
 	h.Start(t, "pg_restore", "--list", "/var/backups/certloop.dump").Expect(0, "installations")
 	device("second", strings.TrimSpace(r.shell("api2", "certloop-server enroll-code").Expect(0).Stdout.String()))
+	operatorsBadDay(r, postgres, shared)
 
 	h.Start(t, "nft", "-f", h.Write(t, r.path("rules"), r.lines("nft"))).Expect(0)
 	_, err = h.Ask("127.0.100.1:53", lab.Zone, dns.TypeSOA)
