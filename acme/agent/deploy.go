@@ -128,6 +128,20 @@ func (d *deployer) writeOutputs(m *deploy.Material) {
 	}
 }
 
+// reloadFirst deploys to the targets that cannot wait for AfterValidation. What fails here is tried again in deploy.
+func (d *deployer) reloadFirst(ctx context.Context, m *deploy.Material) {
+	stored, err := d.files.Deployment()
+	if err != nil || m == nil {
+		return
+	}
+	for _, t := range d.targets {
+		if t.ReloadFirst {
+			t.Verify = deploy.Endpoint{} // its server may be down; lookAtServers reports on it
+			_ = d.deployTo(ctx, t, *m, &stored)
+		}
+	}
+}
+
 // before returns the time of the next retry or look, if that is earlier than t.
 func (d *deployer) before(t time.Time) time.Time {
 	for _, r := range d.retries {

@@ -87,6 +87,7 @@ func (k *keeper) addHooks(req *acme.Request, rehearsal bool) {
 			renewed = domains
 			// The command may start a server, which must find all its files new.
 			k.deployer.writeOutputs(k.watcher.material())
+			k.deployer.reloadFirst(ctx, k.watcher.material())
 		} else if !rehearsal {
 			failed = domains
 		}

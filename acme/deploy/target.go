@@ -29,6 +29,9 @@ type Target struct {
 	// VerifyAfterSetup means that a person has yet to tell the server about its files. Until the server has once
 	// presented the certificate, the agent reports that it does not, but neither fails a run nor reloads again for it.
 	VerifyAfterSetup bool
+	// ReloadFirst has the agent run Reload before the certificate's AfterValidation command, rather than after it.
+	// It is for a command that prepares files for a server which AfterValidation then starts.
+	ReloadFirst bool
 	// NeedsCommonName means that the server's clients refuse a certificate with an empty subject.
 	NeedsCommonName bool
 }

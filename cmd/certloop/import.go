@@ -1,154 +1,177 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"os"
 	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/cmd/internal/config"
-	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/certbot"
 	"github.com/certloop/certloop/cmd/internal/device/draft"
-	"github.com/certloop/certloop/internal/bounded"
-	"github.com/certloop/certloop/internal/durable"
-	"github.com/certloop/certloop/internal/text"
-	"github.com/certloop/certloop/state"
+	"github.com/certloop/certloop/cmd/internal/prompt"
 )
 
-type importFlags struct{ trust, stateDir string }
+type importFlags struct {
+	trust, stateDir          string
+	keepLivePaths, stopTimer bool
+}
 
 func (a *app) importCommand() *cobra.Command {
 	var f importFlags
 	fromCertbot := &cobra.Command{
 		Use:   "certbot DIR",
-		Short: "Adopt certbot's accounts and certificates, without reissuing",
-		Long: "Adopt certbot's accounts and certificates, without reissuing. What the configuration lacks is added to it.\n" +
+		Short: "Adopt certbot's accounts, certificates and hooks, without reissuing",
+		Long: "Adopt certbot's accounts, certificates and hooks, without reissuing, and rehearse their renewal.\n" +
+			"What cannot be carried over makes certloop status fail until you have decided.\n" +
 			"It is safe to run again, and changes nothing in DIR.",
-		Args: cobra.ExactArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd.OutOrStdout(), a.configPath, args[0]) },
+		Example: "  certloop import certbot /etc/letsencrypt --keep-live-paths",
+		Args:    cobra.ExactArgs(1),
+		RunE:    func(cmd *cobra.Command, args []string) error { return a.importCertbot(cmd, f, args[0]) },
 	}
-	fromCertbot.Flags().StringVar(&f.trust, "trust", "", "a `FILE` of roots for a private CA's HTTPS")
-	fromCertbot.Flags().StringVar(&f.stateDir, "state-dir", "", "the state directory of a new configuration")
+	flags := fromCertbot.Flags()
+	flags.BoolVar(&f.keepLivePaths, "keep-live-paths", false, "write each renewal to DIR/live too; give =false if nothing will read from there")
+	flags.BoolVar(&f.stopTimer, "stop-timer", false, "if all is well, start certloop's service and disable certbot's timer")
+	flags.StringVar(&f.trust, "trust", "", "a `FILE` of roots for a private CA's HTTPS")
+	flags.StringVar(&f.stateDir, "state-dir", "", "the state `FOLDER` of a new configuration")
 	cmd := &cobra.Command{Use: "import", Short: "Take over from another ACME client"}
 	cmd.AddCommand(fromCertbot)
 	return cmd
 }
 
-// run writes the state before the configuration: the other way round, a crash would lead to a reissue.
-func (f importFlags) run(w io.Writer, path, from string) error {
-	lineages, skipped, err := certbot.Read(from)
+func (a *app) importCertbot(cmd *cobra.Command, f importFlags, dir string) error {
+	if f.stopTimer && !a.usesSystemConfig(cmd) {
+		return config.Errorf("--stop-timer starts certloop's service, which does not read %s", a.configPath)
+	}
+	folder, err := certbot.Read(dir)
 	if err != nil {
 		return err
 	}
-	before, err := bounded.ReadFile(path, 4<<20)
-	if errors.Is(err, fs.ErrNotExist) {
-		f.stateDir, err = stateDirFor(path, f.stateDir)
-		before = fmt.Appendf(nil, "state_dir = %s\n", config.Quote(f.stateDir))
-	}
+	folder.FindReaders(a.configPath)
+	file, err := draft.Open(a.configPath, f.stateDir)
 	if err != nil {
 		return err
 	}
-	c, err := device.Parse(path, text.Decode(before))
+	choices, err := f.choices(cmd, folder, file)
 	if err != nil {
 		return err
 	}
-	lineages, foreign := certbot.From(lineages, c.Agent.CAs)
-	skipped = append(skipped, foreign...)
-	c, after, notes, err := f.extend(path, c, text.Decode(before), lineages)
+	result, err := folder.Import(file, choices)
 	if err != nil {
 		return err
 	}
-	dir, err := state.Open(c.Agent.StateDir)
-	if err != nil {
-		return err
+	w := cmd.OutOrStdout()
+	printOutcomes(w, result.Outcomes)
+	failure := errors.Join(result.Refused...)
+	if len(result.Outcomes) == 0 {
+		return failure
 	}
-	defer dir.Close()
-	for _, l := range lineages {
-		adopted, err := l.Adopt(dir)
-		if err != nil {
-			return fmt.Errorf("certificate %q: %w", l.Name, err)
+
+	rehearsal := a.rehearseImported(cmd, result)
+	isReady := failure == nil && rehearsal == nil && !result.NeedsDecisions
+	if err := a.handOver(cmd, f, folder.Schedule, isReady); err != nil {
+		return errors.Join(failure, err)
+	}
+	return cmp.Or(failure, rehearsal)
+}
+
+// usesSystemConfig reports whether the configuration is the one that certloop's service reads.
+func (a *app) usesSystemConfig(cmd *cobra.Command) bool {
+	path, err := filepath.Abs(a.configPath)
+	return err == nil && path == cmd.Flag("config").DefValue
+}
+
+func (f importFlags) choices(cmd *cobra.Command, folder *certbot.Folder, file *draft.File) (c certbot.Choices, err error) {
+	if f.trust != "" {
+		if c.Trust, err = filepath.Abs(f.trust); err != nil {
+			return c, err
 		}
-		fmt.Fprintf(w, "%s: %s\n", l.Name, map[bool]string{true: "adopted", false: "already here"}[adopted])
-		for _, note := range notes[l.Name] {
+	}
+	if !cmd.Flags().Changed("keep-live-paths") {
+		terminal := prompt.On(cmd.InOrStdin(), cmd.ErrOrStderr())
+		if terminal == nil || folder.IsImportedInto(file) {
+			return c, nil
+		}
+		live := filepath.Join(folder.Dir, "live")
+		if readers := folder.Readers(); readers != "" {
+			terminal.Say("%s is named in %s.", live, readers)
+		}
+		if f.keepLivePaths, err = terminal.Confirm(cmd.Context(), "Keep the files in "+live+" up to date, so that servers need no change?", "yes"); err != nil {
+			return c, err
+		}
+	}
+	c.LivePaths = certbot.LeaveLivePaths
+	if f.keepLivePaths {
+		c.LivePaths = certbot.KeepLivePaths
+	}
+	return c, nil
+}
+
+func printOutcomes(w io.Writer, outcomes []certbot.Outcome) {
+	for _, o := range outcomes {
+		fmt.Fprintf(w, "%s: %s\n", o.Name, o.Did)
+		for _, note := range o.Notes {
 			fmt.Fprintf(w, "  %s\n", note)
 		}
+		for _, question := range o.Undecided {
+			fmt.Fprintf(w, "  TO DECIDE: %s\n", question)
+		}
 	}
-	if len(after) > len(text.Decode(before)) {
-		if err := replaceConfig(path, after); err != nil {
+}
+
+func (a *app) rehearseImported(cmd *cobra.Command, result *certbot.Result) error {
+	var names []string
+	for _, o := range result.Outcomes {
+		names = append(names, o.Name)
+	}
+	c, err := a.load(cmd)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(cmd.OutOrStdout(), "\nRehearsing the renewals:\n")
+	err = a.rehearse(cmd, c, names, rehearseFlags{noHooks: true})
+	if result.NeedsDecisions {
+		fmt.Fprintf(cmd.OutOrStdout(), "\ncertloop status fails until you have dealt with each text under undecided in %s, and deleted it.\n", a.configPath)
+	}
+	return err
+}
+
+// handOver lets certloop take the place of certbot's timer, or says how. While something is amiss, the timer stays.
+func (a *app) handOver(cmd *cobra.Command, f importFlags, schedule certbot.Schedule, isReady bool) (err error) {
+	w, terminal := cmd.OutOrStdout(), prompt.On(cmd.InOrStdin(), cmd.ErrOrStderr())
+	canOffer := isReady && len(schedule.Timers) > 0 && a.usesSystemConfig(cmd)
+	if canOffer && terminal != nil && !cmd.Flags().Changed("stop-timer") {
+		question := "\nStart certloop's service, and disable " + strings.Join(schedule.Timers, " and ") + "?"
+		if f.stopTimer, err = terminal.Confirm(cmd.Context(), question, "yes"); err != nil {
 			return err
 		}
 	}
-	fmt.Fprintf(w, "\nPoint your servers at %s, where the files have certbot's names.\n", filepath.Join(c.Agent.StateDir, "live", "<name>"))
-	fmt.Fprintf(w, "Then stop certbot's timer, check with certloop doctor, and start certloop run.\n")
-	if hooks, _ := os.ReadDir(filepath.Join(from, "renewal-hooks", "deploy")); len(hooks) > 0 {
-		fmt.Fprintf(w, "The scripts in renewal-hooks were not carried over: name them as reload commands.\n")
-	}
-	return errors.Join(skipped...)
-}
-
-// extend adds the sections that the configuration lacks, and checks the outcome.
-func (f importFlags) extend(path string, c *device.Config, content []byte, lineages []certbot.Lineage) (_ *device.Config, _ []byte, notes map[string][]string, err error) {
-	notes = map[string][]string{}
-	for _, l := range lineages {
-		if checkConfigured(c, l.Name) == nil {
-			continue
+	switch {
+	case f.stopTimer && isReady:
+		if err := schedule.HandOver(cmd.Context()); err != nil {
+			return err
 		}
-		if len(c.Agent.CAs) == 0 {
-			section, err := caSection(l.Directory, f.trust)
-			if err != nil {
-				return nil, nil, nil, err
-			}
-			content, c.Agent.CAs = append(content, section...), append(c.Agent.CAs, acme.CA{Directory: l.Directory})
-		}
-		var section string
-		section, notes[l.Name] = l.Config(c.Agent.TokenService.URL != "")
-		if content = append(content, section...); c.Agent.CAs[0].Directory != l.Directory {
-			notes[l.Name] = append(notes[l.Name], "its renewals go to the first [[ca]], "+c.Agent.CAs[0].Directory+", before its own")
-		}
+		fmt.Fprintf(w, "\ncertloop renews these certificates from now on. The import has run:\n")
+	case isReady:
+		fmt.Fprintf(w, "\nTo let certloop take over:\n")
+	default:
+		fmt.Fprintf(w, "\nLeave certbot running for now. Once certloop rehearse and certloop status pass:\n")
 	}
-	c, err = device.Parse(path, content)
-	return c, content, notes, err
-}
-
-// replaceConfig keeps a link and an owner, and hides the file from others: it may now hold DNS credentials.
-func replaceConfig(path string, content []byte) error {
-	mode, owner := fs.FileMode(0o600), (*durable.Owner)(nil)
-	if target, err := filepath.EvalSymlinks(path); err == nil {
-		if info, err := os.Stat(target); err == nil {
-			uid, gid := durable.OwnerOf(info, nil)
-			path, mode, owner = target, info.Mode()&0o770, &durable.Owner{UID: uid, GID: gid}
-		}
+	for _, args := range schedule.HandOverCommands() {
+		fmt.Fprintf(w, "  %s\n", strings.Join(args, " "))
 	}
-	if err := durable.MkdirAll(filepath.Dir(path), 0o755); err != nil {
-		return err
+	for _, job := range schedule.CronJobs {
+		fmt.Fprintf(w, "Then delete certbot's cron job at %s.\n", job)
 	}
-	return durable.WriteOwned(path, content, mode, owner)
-}
-
-// stateDirFor is the default: the system's for the system's configuration, and else a folder beside it.
-func stateDirFor(configPath, flag string) (string, error) {
-	if flag != "" {
-		return filepath.Abs(flag)
+	if len(schedule.Timers)+len(schedule.CronJobs) == 0 {
+		fmt.Fprintf(w, "No timer or cron job of certbot's was found. If something else starts it, stop that too.\n")
 	}
-	if abs, _ := filepath.Abs(configPath); strings.HasPrefix(abs, "/etc/") {
-		return draft.DefaultStateDir, nil
+	if f.stopTimer && !isReady {
+		return errors.New("--stop-timer was not applied, since certloop is not ready to take over")
 	}
-	return "state", nil
-}
-
-// caSection writes a [[ca]].
-func caSection(directory, trust string) (string, error) {
-	section := fmt.Sprintf("\n[[ca]]\ndirectory = %s\naccept_terms = true\n", config.Quote(directory))
-	if trust == "" {
-		return section, nil
-	}
-	trust, err := filepath.Abs(trust)
-	return section + "trust = " + config.Quote(trust) + "\n", err
+	return nil
 }

@@ -38,7 +38,12 @@ func (c *Config) readMethod(t *config.Table, domains []string) acme.Method {
 		m.Challenges = []string{acme.DNSAccount01, acme.DNS01}
 	}
 	dns, http, alpn := t.Table("dns"), t.Table("http"), t.Table("tls_alpn")
-	if dns != nil {
+	if hooks := c.readManualHooks(dns, "provider"); hooks != nil {
+		if m.Challenges != nil {
+			t.Fail("dns_account", "auth_hook can only publish dns-01")
+		}
+		m.Publisher = hooks
+	} else if dns != nil {
 		d := c.readDNS(dns)
 		if onlyDNS01(d.Provider) && m.Challenges != nil {
 			t.Fail("dns_account", "this provider can only publish dns-01")
@@ -61,6 +66,9 @@ func (c *Config) readMethod(t *config.Table, domains []string) acme.Method {
 }
 
 func (c *Config) readHTTP(t *config.Table) acme.Publisher {
+	if hooks := c.readManualHooks(t, "webroot", "listen"); hooks != nil {
+		return hooks
+	}
 	roots := config.List(t, "webroot", t.Resolve)
 	switch {
 	case !t.Has("webroot"):

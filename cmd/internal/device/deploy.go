@@ -47,6 +47,7 @@ func (c *Config) readTarget(t *config.Table, target deploy.Target) deploy.Target
 		reload.Args = target.Reload.Args
 	}
 	target.Reload = reload
+	target.ReloadFirst = t.Bool("reload_first")
 	for _, section := range t.Tables("output") {
 		o := c.readOutput(section)
 		target.Outputs, target.ReloadOnStaple = append(target.Outputs, o), target.ReloadOnStaple || o.Content == deploy.Staple

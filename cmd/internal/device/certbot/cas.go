@@ -1,33 +1,58 @@
 package certbot
 
 import (
-	"fmt"
 	"slices"
 	"strings"
 
-	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/cmd/internal/device/draft"
 )
 
-// From returns the lineages of the configured CAs, or without any, those of the CA that has the most and is not for staging.
-// No second CA is added unasked: any of them may renew any certificate, and a staging or private one is not trusted.
-func From(all []Lineage, configured []acme.CA) (lineages []Lineage, skipped []error) {
-	if len(configured) == 0 && len(all) > 0 {
-		weight := map[string]int{}
-		for _, l := range all {
-			if !strings.Contains(l.Directory, "staging") {
-				weight[l.Directory]++
-			}
+// newCAs drafts a [[ca]] for each CA of the lineages that the configuration lacks.
+// At most one may serve certificates that do not name it, since a staging or private CA must never renew another's.
+func newCAs(lineages []Lineage, have draft.Outline, trust string) (sections []draft.Section) {
+	var added []string
+	for _, l := range byWeight(lineages) {
+		if have.IndexOfCA(l.Directory) >= 0 || slices.Contains(added, l.Directory) {
+			continue
 		}
-		best := slices.MaxFunc(all, func(a, b Lineage) int { return weight[a.Directory] - weight[b.Directory] })
-		configured = []acme.CA{{Directory: best.Directory}}
+		s := l.caSection(trust)
+		if len(have.CAs)+len(added) > 0 {
+			s.Add(draft.Bool("named_only", true).Explained("It serves only the certificates that name it."))
+		}
+		sections, added = append(sections, s), append(added, l.Directory)
 	}
-	for _, l := range all {
-		if slices.ContainsFunc(configured, func(ca acme.CA) bool { return ca.Directory == l.Directory }) {
-			lineages = append(lineages, l)
-		} else {
-			skipped = append(skipped, fmt.Errorf("skipped %q: it is from another CA, %q\n  "+
-				"if that CA may renew all your certificates, add it as a [[ca]] and import again; else use another configuration", l.Name, l.Directory))
+	return sections
+}
+
+// byWeight puts first the lineages of the CA that has the most and is not for staging.
+func byWeight(lineages []Lineage) []Lineage {
+	weight := map[string]int{}
+	for _, l := range lineages {
+		if !strings.Contains(l.Directory, "staging") && !strings.Contains(l.Directory, "test-api") {
+			weight[l.Directory]++
 		}
 	}
-	return lineages, skipped
+	return slices.SortedStableFunc(slices.Values(lineages), func(a, b Lineage) int { return weight[b.Directory] - weight[a.Directory] })
+}
+
+func (l Lineage) caSection(trust string) draft.Section {
+	s := draft.Section{Header: "[[ca]]"}
+	s.Add(draft.Text("directory", l.Directory), draft.Bool("accept_terms", true))
+	if _, isPublic := device.PublicCAAt(l.Directory); !isPublic {
+		s.Add(draft.Text("trust", trust))
+	}
+	// An account that is adopted has its address and its binding already.
+	if l.account != nil {
+		return s
+	}
+	if email, err := config.Email(l.options["email"].value); err == nil {
+		s.Add(draft.Text("email", email))
+	}
+	id, key := l.options["eab_kid"].value, l.options["eab_hmac_key"].value
+	if id != "" && key != "" && l.options["server"].value == l.Directory {
+		s.Add(draft.Text("eab_key_id", id), draft.Text("eab_key", key))
+	}
+	return s
 }

@@ -1,181 +1,202 @@
-// Package certbot reads a certbot configuration folder, and changes nothing there.
+// Package certbot takes over from certbot. It reads certbot's folder, changes nothing there, and drafts a configuration
+// under which all that certbot did keeps happening. What it cannot carry over, it leaves for a person to decide.
 package certbot
 
 import (
 	"cmp"
 	"crypto"
 	"crypto/x509"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
-	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/go-jose/go-jose/v4"
-
+	"github.com/certloop/certloop/cmd/internal/config"
+	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
-	"github.com/certloop/certloop/state"
 )
+
+// Folder is certbot's configuration folder, such as /etc/letsencrypt.
+type Folder struct {
+	Dir      string
+	Lineages []Lineage
+	Skipped  []error // why each of the others is of no use
+	Schedule Schedule
+
+	// root is the top of the file system that Dir is etc/letsencrypt in. It is empty if Dir is somewhere else.
+	root string
+
+	mentions []mention
+}
 
 // Lineage is one of certbot's certificates.
 type Lineage struct {
-	Name      string
+	Name      string // in certloop, which allows fewer characters
 	Directory string // of its CA
-	Key       crypto.Signer
-	Chain     []*x509.Certificate
-	Account   *Account // nil if certbot has lost it
+	Domains   []string
 
-	params   map[string]string // the section renewalparams
-	webroots []string
+	certbotName string
+	liveDir     string // where servers read it, according to its renewal file
+	files       map[string]string
+	leaf        *x509.Certificate
+
+	key      crypto.Signer
+	chain    []*x509.Certificate
+	unusable error // why key and chain cannot be adopted
+
+	account    *account // nil if certbot has lost it
+	options    options
+	webrootMap map[string]string // by domain
 }
 
-// Account is one of certbot's accounts.
-type Account struct {
-	Key crypto.Signer
-	URL string
-}
+// The files of a lineage, as its renewal file calls them. Each has that name and .pem in the live folder.
+const (
+	keyFile       = "privkey"
+	leafFile      = "cert"
+	chainFile     = "chain"
+	fullChainFile = "fullchain"
+)
 
-// Read returns the certificates in dir, and why each of the others is of no use.
-func Read(dir string) (lineages []Lineage, skipped []error, err error) {
-	files, _ := fs.Glob(os.DirFS(dir), "renewal/*.conf")
-	if len(files) == 0 {
-		if _, err := os.ReadDir(dir); err != nil {
-			return nil, nil, err
-		}
-		return nil, nil, fmt.Errorf("%s has no renewal/*.conf: expected certbot's folder, such as /etc/letsencrypt", dir)
-	}
-	for _, file := range files {
-		l, err := readLineage(dir, strings.TrimSuffix(filepath.Base(file), ".conf"))
-		if err != nil {
-			skipped = append(skipped, fmt.Errorf("skipped %q: %w", file, err))
-		} else {
-			lineages = append(lineages, l)
-		}
-	}
-	return lineages, skipped, nil
-}
-
-// readLineage goes by the folder's layout, not by the paths in its files, so that a copy works too.
-func readLineage(dir, name string) (l Lineage, err error) {
-	if err := state.CheckName(name); err != nil {
-		return l, fmt.Errorf("its name: %w", err)
-	}
-	sections, err := pki.Load(filepath.Join(dir, "renewal", name+".conf"), parseINI)
-	if err != nil {
-		return l, err
-	}
-	l = Lineage{Name: name, params: sections["renewalparams"], Directory: sections["renewalparams"]["server"]}
-	for _, root := range slices.Concat(strings.Split(l.params["webroot_path"], ","), slices.Sorted(maps.Values(sections["webroot_map"]))) {
-		if root = strings.TrimSpace(root); root != "" && !slices.Contains(l.webroots, root) {
-			l.webroots = append(l.webroots, root)
-		}
-	}
-	if l.Key, err = pki.Load(filepath.Join(dir, "live", name, "privkey.pem"), pki.ReadKey); err != nil {
-		return l, err
-	}
-	if l.Chain, err = pki.Load(filepath.Join(dir, "live", name, "fullchain.pem"), pki.ReadCertificates); err != nil {
-		return l, err
-	}
-	server, err := url.Parse(l.Directory)
-	switch {
-	case err != nil || server.Scheme != "https":
-		return l, errors.New("it names no ACME server")
-	case len(l.Chain) < 2 || pki.CheckIssued(l.Chain[0], l.Chain[1]) != nil || !pki.SameKey(l.Key.Public(), l.Chain[0].PublicKey):
-		return l, errors.New("its key, certificate and chain do not belong together")
-	case len(l.Chain[0].DNSNames) == 0 || len(l.Chain[0].IPAddresses) > 0:
-		return l, errors.New("it is not for domain names alone")
-	}
-	l.Account, err = readAccount(filepath.Join(dir, "accounts", server.Host, server.Path, l.params["account"]))
-	if errors.Is(err, fs.ErrNotExist) {
-		err = nil
-	}
-	return l, err
-}
-
-func readAccount(dir string) (*Account, error) {
-	key, err := pki.Load(filepath.Join(dir, "private_key.json"), func(data []byte) (crypto.Signer, error) {
-		var jwk jose.JSONWebKey
-		err := json.Unmarshal(data, &jwk)
-		if key, ok := jwk.Key.(crypto.Signer); ok && err == nil {
-			return key, nil
-		}
-		return nil, errors.New("it holds no private key")
-	})
+// Read reads the certificates in dir, and how certbot is started.
+func Read(dir string) (*Folder, error) {
+	dir, err := filepath.Abs(dir)
 	if err != nil {
 		return nil, err
 	}
-	uri, err := pki.Load(filepath.Join(dir, "regr.json"), func(data []byte) (string, error) {
-		var registration struct{ URI string }
-		err := json.Unmarshal(data, &registration)
-		return registration.URI, err
-	})
-	return &Account{key, uri}, err
-}
-
-// parseINI reads what Python's ConfigObj writes. Keys before any section are under "".
-func parseINI(data []byte) (map[string]map[string]string, error) {
-	sections, current := map[string]map[string]string{"": {}}, ""
-	for n, line := range strings.Split(string(text.Decode(data)), "\n") {
-		line = strings.TrimSpace(line)
-		key, value, isPair := strings.Cut(line, "=")
-		switch {
-		case line == "" || line[0] == '#':
-		case line[0] == '[':
-			current = strings.Trim(line, "[] ")
-			sections[current] = map[string]string{}
-		case isPair:
-			sections[current][strings.TrimSpace(key)] = unquote(strings.TrimSpace(value))
-		default:
-			return nil, fmt.Errorf("line %d: expected key = value", n+1)
-		}
+	f := &Folder{Dir: dir}
+	if root, ok := strings.CutSuffix(dir, "etc/letsencrypt"); ok && strings.HasSuffix(root, "/") {
+		f.root = root
 	}
-	return sections, nil
-}
-
-func unquote(value string) string {
-	for _, quote := range []string{`"""`, "'''", `"`, "'"} {
-		if inner, ok := strings.CutPrefix(value, quote); ok && strings.HasSuffix(inner, quote) {
-			return strings.TrimSuffix(inner, quote)
-		}
-	}
-	if value, _, _ = strings.Cut(value, " #"); value == "None" {
-		return ""
-	}
-	return value
-}
-
-// Adopt puts the account and the certificate into a state directory, unless that has its own. It reports whether it took the certificate.
-func (l Lineage) Adopt(dir *state.Dir) (bool, error) {
-	account := dir.Account(l.Directory)
-	key, err := account.Key()
-	// Without a registration, the next run recovers the account by its key.
-	if key == nil && err == nil && l.Account != nil {
-		if err = account.SaveKey(l.Account.Key); err == nil && l.Account.URL != "" {
-			err = account.Save(&state.Registration{Directory: l.Directory, URL: l.Account.URL})
-		}
-	}
-	files, bad := dir.Certificate(l.Name)
-	if err = cmp.Or(err, bad); err != nil {
-		return false, err
-	}
-	if live, err := files.Live(); live != nil || err != nil {
-		return false, err
-	}
-	g, err := files.Stage(l.Key, l.Chain, state.Origin{
-		Directory: l.Directory, Order: "imported from certbot", Ordered: l.Chain[0].NotBefore, Profile: l.profile(), MustStaple: pki.MustStaple(l.Chain[0]),
-	})
+	names, err := lineageNames(dir)
 	if err != nil {
-		return false, err
+		return nil, err
 	}
-	return true, files.Switch(g)
+	global, err := f.readCLI()
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range names {
+		l, err := f.readLineage(name, global)
+		if err != nil {
+			f.Skipped = append(f.Skipped, fmt.Errorf("skipped %q: %w", "renewal/"+name+".conf", err))
+			continue
+		}
+		f.Lineages = append(f.Lineages, l)
+	}
+	f.Schedule = f.readSchedule()
+	return f, nil
 }
 
-func (l Lineage) profile() string {
-	return cmp.Or(l.params["required_profile"], l.params["preferred_profile"])
+func lineageNames(dir string) (names []string, err error) {
+	if _, err := os.ReadDir(dir); err != nil {
+		return nil, err
+	}
+	entries, err := os.ReadDir(filepath.Join(dir, "renewal"))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	for _, entry := range entries {
+		if name, ok := strings.CutSuffix(entry.Name(), ".conf"); ok && !strings.HasPrefix(entry.Name(), ".") {
+			names = append(names, name)
+		}
+	}
+	if len(names) == 0 {
+		return nil, fmt.Errorf("%s has no renewal/*.conf: expected certbot's folder, such as /etc/letsencrypt", dir)
+	}
+	return names, nil
+}
+
+func (f *Folder) readLineage(name string, global options) (l Lineage, err error) {
+	sections, err := pki.Load(filepath.Join(f.Dir, "renewal", name+".conf"), parseINI)
+	if err != nil {
+		return l, err
+	}
+	l = Lineage{Name: f.freeName(name), certbotName: name, options: mergeOptions(sections, global), webrootMap: sections["webroot_map"]}
+	l.locateFiles(f.Dir, sections[""])
+	if l.Directory, err = directoryOf(sections["renewalparams"]["server"]); err != nil {
+		return l, err
+	}
+	if err := l.readFiles(); err != nil {
+		return l, err
+	}
+	l.account, err = findAccount(f.Dir, l.Directory, l.options["account"].value)
+	return l, err
+}
+
+// freeName replaces the characters that certloop does not allow, and keeps apart names that differ only in case.
+func (f *Folder) freeName(certbotName string) string {
+	base := regexp.MustCompile(`^[.-]|[^A-Za-z0-9._-]`).ReplaceAllString(certbotName, "_")
+	base = base[:min(len(base), 100)]
+	name := base
+	for n := 2; slices.ContainsFunc(f.Lineages, func(l Lineage) bool { return strings.EqualFold(l.Name, name) }); n++ {
+		name = fmt.Sprintf("%.90s-%d", base, n)
+	}
+	return name
+}
+
+// locateFiles goes by the folder's layout, so that a copy of it works too. Only a path that does not fit
+// that layout is taken as the renewal file has it.
+func (l *Lineage) locateFiles(dir string, stored map[string]string) {
+	l.files = map[string]string{}
+	for _, kind := range []string{keyFile, leafFile, chainFile, fullChainFile} {
+		usual := filepath.Join("live", l.certbotName, kind+".pem")
+		l.files[kind] = filepath.Join(dir, usual)
+		if path := stored[kind]; filepath.IsAbs(path) && !strings.HasSuffix(path, "/"+usual) {
+			l.files[kind] = path
+		}
+	}
+	l.liveDir = filepath.Dir(cmp.Or(stored[leafFile], l.files[leafFile]))
+}
+
+// directoryOf reads the server of a renewal file as certbot does: early releases stored none, or one that is gone.
+func directoryOf(server string) (string, error) {
+	if server == "" || server == "https://acme-v01.api.letsencrypt.org/directory" {
+		directory, _ := device.KnownCA("letsencrypt")
+		return directory, nil
+	}
+	directory, err := config.URL(false)(server)
+	if err != nil {
+		return "", fmt.Errorf("its server: %w", err)
+	}
+	return directory, nil
+}
+
+// readFiles fails only if the lineage's domains cannot be told. With those, a certificate can be ordered anew.
+func (l *Lineage) readFiles() error {
+	chain, chainErr := pki.Load(l.files[fullChainFile], pki.ReadCertificates)
+	key, keyErr := pki.Load(l.files[keyFile], pki.ReadKey)
+	l.unusable = cmp.Or(chainErr, keyErr)
+	if errors.Is(chainErr, fs.ErrPermission) || errors.Is(keyErr, fs.ErrPermission) {
+		return fmt.Errorf("%w\n  run the import as root", l.unusable)
+	}
+	if chainErr != nil {
+		var err error
+		if chain, err = pki.Load(l.files[leafFile], pki.ReadCertificates); err != nil {
+			return err
+		}
+	}
+	l.key, l.chain, l.leaf = key, chain, chain[0]
+	if l.unusable == nil && (len(chain) < 2 || pki.CheckIssued(chain[0], chain[1]) != nil || !pki.SameKey(key.Public(), l.leaf.PublicKey)) {
+		l.unusable = errors.New("its key, certificate and chain do not belong together")
+	}
+	names := slices.Clone(l.leaf.DNSNames)
+	for _, address := range l.leaf.IPAddresses {
+		names = append(names, address.String())
+	}
+	for _, name := range names {
+		domain, err := device.Domain(name)
+		if err != nil {
+			return errors.New(text.Line(err.Error()))
+		}
+		l.Domains = append(l.Domains, domain)
+	}
+	if len(l.Domains) == 0 {
+		return errors.New("its certificate names no domain")
+	}
+	return nil
 }

@@ -25,8 +25,10 @@ type DNSTable struct {
 	Settings []draft.Setting
 	// NeedsHelper says that the provider is in certloop-dns, which must be installed.
 	NeedsHelper bool
-	// Notes name each thing that was not carried over. They quote no secret.
+	// Notes say what a person should know. They quote no secret.
 	Notes []string
+	// Lost are those of the notes that name something which was not carried over.
+	Lost []string
 }
 
 // ErrNoDNSPlugin means that an authenticator is not one of certbot's DNS plugins.
@@ -56,10 +58,10 @@ func ConvertDNSPlugin(params map[string]string) (DNSTable, error) {
 		return DNSTable{}, fmt.Errorf("its plugin %s: %w", authenticator, c.err)
 	}
 	for _, option := range slices.Sorted(maps.Keys(c.options)) {
-		c.note("the option --%s-%s was not carried over", authenticator, text.Line(strings.ReplaceAll(option, "_", "-")))
+		c.lose("the option --%s-%s was not carried over", authenticator, text.Line(strings.ReplaceAll(option, "_", "-")))
 	}
 	for _, key := range slices.Sorted(maps.Keys(c.credentials)) {
-		c.note("the setting %s in %s was not carried over", text.Line(key), c.file)
+		c.lose("the setting %s in %s was not carried over", text.Line(key), c.file)
 	}
 	return c.table, nil
 }
@@ -84,6 +86,11 @@ func (c *conversion) fail(format string, args ...any) {
 
 func (c *conversion) note(format string, args ...any) {
 	c.table.Notes = append(c.table.Notes, fmt.Sprintf(format, args...))
+}
+
+func (c *conversion) lose(format string, args ...any) {
+	c.note(format, args...)
+	c.table.Lost = append(c.table.Lost, fmt.Sprintf(format, args...))
 }
 
 func (c *conversion) option(name string) string {
@@ -158,7 +165,7 @@ func (c *conversion) carryPropagation() {
 	switch {
 	case given == "":
 	case err != nil || seconds < 0:
-		c.note("the option --%s-propagation-seconds is no number, and was not carried over", c.authenticator)
+		c.lose("the option --%s-propagation-seconds is no number, and was not carried over", c.authenticator)
 	case seconds > longest:
 		c.set("timeout", "15m")
 		c.set("settle", "10m")
@@ -179,7 +186,7 @@ func convertRFC2136(c *conversion) {
 	}
 	c.set("tsig_algorithm", algorithm)
 	if strings.EqualFold(c.optional("sign_query"), "true") {
-		c.note("certloop signs only updates, not queries: if the server has views, set zone and wait_for")
+		c.lose("certloop signs only updates, not queries: if the server has views, set zone and wait_for")
 	}
 }
 
@@ -274,7 +281,7 @@ func convertAzure(c *conversion) {
 	before := len(c.credentials)
 	maps.DeleteFunc(c.credentials, func(key, _ string) bool { return strings.HasPrefix(key, c.prefix+"zone") })
 	if len(c.credentials) < before {
-		c.note("the zones in %s were not carried over: lego looks for the zone in every subscription, for which the identity needs the role Reader", c.file)
+		c.lose("the zones in %s were not carried over: lego looks for the zone in every subscription, for which the identity needs the role Reader", c.file)
 	}
 }
 

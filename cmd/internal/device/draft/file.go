@@ -9,7 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
+	"regexp"
 	"strings"
 
 	"github.com/gofrs/flock"
@@ -31,15 +31,15 @@ type File struct {
 	Path  string
 	IsNew bool // there is no file at Path yet
 
-	onDisk []byte
-	added  string
+	onDisk  []byte
+	content string
 }
 
 // Open reads the configuration at path. If there is none, it drafts one with the given state directory, or the default.
 // If there is one, it must be valid, and agree with a state directory that is given.
 func Open(path, stateDir string) (*File, error) {
 	onDisk, err := bounded.ReadFile(path, maxFile)
-	f := &File{Path: path, IsNew: errors.Is(err, fs.ErrNotExist), onDisk: onDisk}
+	f := &File{Path: path, IsNew: errors.Is(err, fs.ErrNotExist), onDisk: onDisk, content: string(text.Decode(onDisk))}
 	if err != nil && !f.IsNew {
 		return nil, err
 	}
@@ -52,7 +52,7 @@ func Open(path, stateDir string) (*File, error) {
 		if stateDir == "" {
 			stateDir = defaultStateDirFor(path)
 		}
-		f.added = "# Keys and certificates are kept here. The live files are in live/<name>.\n" +
+		f.content = "# Keys and certificates are kept here. The live files are in live/<name>.\n" +
 			"state_dir = " + config.Quote(stateDir) + "\n"
 		return f, nil
 	}
@@ -78,21 +78,37 @@ func defaultStateDirFor(configPath string) string {
 
 // Add appends sections.
 func (f *File) Add(sections ...Section) {
-	for _, s := range sections {
-		f.added += s.String()
+	if len(sections) > 0 && !strings.HasSuffix(f.content, "\n") {
+		f.content += "\n"
 	}
+	f.content += Join(sections)
+}
+
+// Replace swaps sections that are still exactly as Add has written them, and reports whether it has found them.
+func (f *File) Replace(old, fresh []Section) bool {
+	before, after, found := strings.Cut(f.content, Join(old))
+	// Anything else after them may belong to them, and would then belong to another table.
+	nothingAdded := after == "" || strings.HasPrefix(after, "\n[[certificate]]") || strings.HasPrefix(after, "\n[[ca]]")
+	if !found || !nothingAdded || Join(old) == Join(fresh) {
+		return false
+	}
+	f.content = before + Join(fresh) + after
+	return true
 }
 
 // Changed reports whether there is anything to save.
-func (f *File) Changed() bool { return f.added != "" }
+func (f *File) Changed() bool { return f.content != string(text.Decode(f.onDisk)) }
 
 // Content is the file as Save would write it.
-func (f *File) Content() []byte {
-	content := text.Decode(f.onDisk)
-	if len(content) > 0 && !bytes.HasSuffix(content, []byte("\n")) {
-		content = slices.Concat(content, []byte("\n"))
+func (f *File) Content() []byte { return []byte(f.content) }
+
+// WithoutLines takes the path and the line numbers out of an error of Config, for lines that will never be written.
+func WithoutLines(err error, path string) error {
+	if err == nil {
+		return nil
 	}
-	return slices.Concat(content, []byte(f.added))
+	position := regexp.MustCompile(`(?m)^` + regexp.QuoteMeta(path) + `:\d+: `)
+	return errors.New(position.ReplaceAllString(err.Error(), ""))
 }
 
 // Config parses the file with its additions.

@@ -16,6 +16,7 @@ type Outline struct {
 // CA is a [[ca]].
 type CA struct {
 	Name, Directory string
+	Trust           string // the path of its roots, if it has any
 	NamedOnly       bool
 }
 
@@ -65,6 +66,7 @@ func (f *File) Outline() (o Outline, err error) {
 			o.CAs = append(o.CAs, CA{
 				Name:      config.Value(section, "name", config.Text),
 				Directory: c.Agent.CAs[n].Directory,
+				Trust:     section.Path("trust"),
 				NamedOnly: section.Bool("named_only"),
 			})
 		}

@@ -99,3 +99,12 @@ func (s Section) String() string {
 	}
 	return b.String()
 }
+
+// Join returns sections as TOML.
+func Join(sections []Section) string {
+	var b strings.Builder
+	for _, s := range sections {
+		b.WriteString(s.String())
+	}
+	return b.String()
+}

@@ -3,7 +3,6 @@ package setup
 import (
 	"cmp"
 	"errors"
-	"regexp"
 	"slices"
 	"strings"
 
@@ -74,22 +73,13 @@ func (f *Flags) Plan(file draft.File) (*Plan, error) {
 	}
 	file.Add(sections...)
 	if p.Config, err = file.Config(); err != nil {
-		return nil, refusedSections(err, file.Path, sections)
+		return nil, config.Errorf("%s\nNothing was written. The flags stand for these lines in %s:\n%s",
+			draft.WithoutLines(err, file.Path), file.Path, strings.TrimRight(draft.Join(sections), "\n"))
 	}
 	if f.Code != "" && p.Config.Agent.TokenService.URL == "" {
 		return nil, config.Errorf("an enrolment code is for a token service: expected --token-service too")
 	}
 	return p, nil
-}
-
-// refusedSections leaves out the numbers of lines that were never written, and shows the lines instead.
-func refusedSections(err error, path string, sections []draft.Section) error {
-	reasons := regexp.MustCompile(`(?m)^`+regexp.QuoteMeta(path)+`:\d+: `).ReplaceAllString(err.Error(), "")
-	var lines string
-	for _, s := range sections {
-		lines += s.String()
-	}
-	return config.Errorf("%s\nNothing was written. The flags stand for these lines in %s:\n%s", reasons, path, strings.TrimRight(lines, "\n"))
 }
 
 // directory resolves --ca. It is empty without that flag.

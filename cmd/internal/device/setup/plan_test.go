@@ -1,11 +1,13 @@
 package setup
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	"github.com/certloop/certloop/cmd/internal/device"
 	"github.com/certloop/certloop/cmd/internal/device/draft"
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/testpki"
@@ -120,4 +122,28 @@ func TestAnEditMeanwhileIsNotLost(t *testing.T) {
 	plan := testpki.Must(f.Plan(*testpki.Must(draft.Open(path, ""))))
 	h.Write(t, path, "state_dir = \"state\" # edited\n")
 	h.Fails(t, plan.File.Save(false), "somebody else")
+}
+
+func TestASecondCAServesOnlyItsOwnCertificate(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "certloop.toml")
+	second := Flags{CA: "letsencrypt-staging", Name: "trial", Domains: list("192.0.2.1"), HTTPListen: ":80"}
+	for _, f := range []Flags{{CA: firstCA, Service: service}, second, second, {Name: "third"}} {
+		_, err := apply(path, f)
+		h.Check(t, err)
+	}
+	have := testpki.Must(testpki.Must(draft.Open(path, "")).Outline())
+	staging, _ := device.KnownCA("letsencrypt-staging")
+	for n, want := range []string{firstCA, staging, firstCA} {
+		h.Equal(t, "the CAs of "+have.Certificates[n].Name, strings.Join(have.Certificates[n].CAs, " "), want)
+	}
+}
+
+func TestPresetsAreVerifiedOnceTheirServersAreSetUp(t *testing.T) {
+	plan, err := apply(filepath.Join(t.TempDir(), "certloop.toml"), Flags{CA: firstCA, Service: service, Presets: list("postfix nginx openvpn")})
+	h.Check(t, err)
+	var verified string
+	for _, target := range plan.Config.Agent.Certificates[0].Deploy {
+		verified += fmt.Sprintf("%s %s %t; ", target.Verify.Address, target.Verify.StartTLS, target.VerifyAfterSetup)
+	}
+	h.Equal(t, "what is verified", verified, "127.0.0.1:25 smtp true; 127.0.0.1:443  true;   false; ")
 }

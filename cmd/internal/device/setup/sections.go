@@ -84,9 +84,25 @@ func (f *Flags) certificateSections(ca string) []draft.Section {
 	return sections
 }
 
-// deploySection drafts a preset.
+// deploySection drafts a preset, with a look at the port where that server listens by default.
 func deploySection(preset string) draft.Section {
 	s := draft.Section{Header: "[[certificate.deploy]]"}
 	s.Add(draft.Text("preset", preset))
+	var address, startTLS string
+	switch preset {
+	case "postfix", "exim":
+		address, startTLS = "127.0.0.1:25", "smtp"
+	case "dovecot":
+		address = "127.0.0.1:993"
+	case "nginx", "haproxy", "apache":
+		address = "127.0.0.1:443"
+	default:
+		return s // VPN servers do not speak plain TLS
+	}
+	s.Add(
+		draft.Text("verify", address).Explained("Where certloop looks whether the server presents the certificate."),
+		draft.Text("starttls", startTLS),
+		draft.Text("first_verify", "warn").Explained("Until it has been seen there once, its absence does not fail a run."),
+	)
 	return s
 }

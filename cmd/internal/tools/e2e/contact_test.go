@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -60,34 +59,6 @@ func TestInitThenDoctor(t *testing.T) {
 	w.once(1, fix)
 	w.prepend("nonsense = 1")
 	w.certloop("doctor").Expect(2, "FAIL  configuration", "certloop.toml:1")
-}
-
-func TestImportFromCertbot(t *testing.T) {
-	t.Parallel()
-	certbot, port := h.Need(t, "certbot"), h.Port(h.Address(t))
-	w := newWorld(t, lab.PebbleOptions{HTTPPort: testpki.Must(strconv.Atoi(port))})
-	from := w.path("letsencrypt")
-	h.Start(t, "env", "REQUESTS_CA_BUNDLE="+w.TrustFile, certbot, "certonly", "-n", "--server", w.DirectoryURL, "--agree-tos", "--register-unsafely-without-email",
-		"--config-dir", from, "--work-dir", w.path("work"), "--logs-dir", w.path("work"), "--standalone", "--http-01-address", "127.0.0.1", "--http-01-port", port,
-		"--cert-name", "web", "-d", "a."+lab.Zone, "--key-type", "rsa", "--reuse-key", "--deploy-hook", "echo $RENEWED_LINEAGE, done > "+w.path("hook")).Expect(0)
-	h.Write(t, from+"/renewal/broken.conf", "[renewalparams]\n")
-	before := snapshot(t, from)
-	h.Check(t, os.Remove(w.config))
-	w.certloop("import", "certbot", w.path("work")).Expect(1, "no renewal/*.conf")
-	w.certloop("import", "certbot", from, "--trust", w.TrustFile).Expect(1, "web: adopted", `skipped "renewal/broken.conf"`)
-	written := string(h.Read(t, w.config))
-	w.certloop("import", "certbot", from).Expect(1, "web: already here")
-	h.Equal(t, "the configuration", string(h.Read(t, w.config)), written)
-	expectUnchanged(t, from, before)
-
-	w.once(0)
-	w.expectIssued(1, 1)
-	adopted := w.live("web")
-	h.Equal(t, "certbot's certificate", string(pki.EncodeCertificates(adopted)), before["archive/web/cert1.pem"])
-	h.Equal(t, "its hook", string(h.Read(t, w.path("hook"))), w.livePath("web", "")+", done\n")
-	w.certloop("renew", "web").Expect(0)
-	h.Equal(t, "the same key, and accounts", fmt.Sprint(pki.SameKey(w.live("web").PublicKey, adopted.PublicKey), w.ca.created(accountPath)), "true 1")
-	w.certloop("rotate-account-key").Expect(0)
 }
 
 func TestEvents(t *testing.T) {

@@ -55,6 +55,18 @@ func bootedScenarios() map[string]bootedScenario {
 			programs: []string{"haproxy"},
 			play:     haproxyScenario,
 		},
+		"certbot-nginx": {
+			guide:    "guide-certbot.md",
+			sections: []string{"Import", "After certbot's nginx plugin", "Hand over"},
+			programs: []string{"certbot", "nginx"},
+			play:     certbotNginxScenario,
+		},
+		"certbot-apache": {
+			guide:    "guide-certbot.md",
+			sections: []string{"Import", "After certbot's Apache plugin", "Hand over"},
+			programs: []string{"certbot", "apache2"},
+			play:     certbotApacheScenario,
+		},
 		"stapler": {
 			guide:    "guide-web.md",
 			sections: []string{"Only stapling"},

@@ -72,7 +72,7 @@ case "$*" in
   await "reloaded the configuration" $seen ;;
 try-*)
   [ ! -e "/run/reload/$unit" ] || sh "/run/reload/$unit" ;;
-"enable certloop" | "disable --now certbot.timer") ;;
+"enable certloop") ;;
 *)
   echo "unexpected: systemctl $*" >&2
   exit 1 ;;

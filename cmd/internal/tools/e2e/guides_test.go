@@ -29,7 +29,8 @@ func TestGuides(t *testing.T) {
 	}{
 		"devices":  {devicesGuide, ""},
 		"mail":     {func(*reader) {}, ""}, // all of it is followed on a booted machine
-		"web":      {webGuide, "certbot"},
+		"web":      {func(*reader) {}, ""},
+		"certbot":  {func(*reader) {}, ""},
 		"vpn":      {vpnGuide, "openvpn swanctl /usr/lib/ipsec/charon make-cadir setfacl"},
 		"operator": {operatorGuide, "knotd sqlite3 initdb pg_dump nft"},
 	}
@@ -63,17 +64,6 @@ func devicesGuide(r *reader) {
 	r.swaps["ID"] = regexp.MustCompile(`"installation": "([^.]+)`).FindStringSubmatch(said)[1]
 	r.through("installations disable", "disabled an installation", "cancelled an enrolment code")
 	r.shell("", "certloop doctor").Expect(1, "FAIL  enrolment")
-}
-
-func webGuide(r *reader) {
-	t := r.t
-	r.startResolver("")
-	certbot := h.Start(t, "env", "REQUESTS_CA_BUNDLE="+r.TrustFile, "certbot", "certonly", "-n", "--server", r.DirectoryURL, "--agree-tos",
-		"--register-unsafely-without-email", "--standalone", "--http-01-address", "127.0.0.1", "--cert-name", "old", "-d", "old."+lab.Zone)
-	certbot.Expect(0)
-	r.through("import certbot", "old: adopted")
-	r.through("certbot.timer")
-	h.Equal(t, "certbot's certificate", string(pki.EncodeCertificates(r.leaf("certbot", "old"))), string(h.Read(t, "/etc/letsencrypt/live/old/cert.pem")))
 }
 
 func vpnGuide(r *reader) {

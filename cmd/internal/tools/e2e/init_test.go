@@ -27,7 +27,7 @@ func (w *world) initFlags(more ...string) []string {
 
 // withoutRehearsals keeps a generated configuration from probing the system's resolver and the usual ports.
 func (w *world) withoutRehearsals() {
-	w.prepend(fmt.Sprintf("resolver = %q", w.DNSAddr))
+	w.prepend(fmt.Sprintf("resolver = %q\nrehearsal.enabled = false", w.DNSAddr))
 }
 
 // serveFolder is a web server for a webroot.
