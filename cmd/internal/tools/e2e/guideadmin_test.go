@@ -2,10 +2,13 @@ package e2e
 
 import (
 	"crypto/x509"
+	"encoding/json"
 	"fmt"
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/certloop/certloop/acme/agent"
 
 	"golang.org/x/crypto/ocsp"
 
@@ -112,12 +115,32 @@ func (a *admin) awaitServedAt(name string, stapled bool, endpoints ...deploy.End
 	}
 }
 
+// getCertificate follows the guide up to its first certificate, which no server has been told about yet.
+func (a *admin) getCertificate() {
+	a.t.Helper()
+	a.through("certloop run --once")
+	a.expectServed(agent.ServedNo)
+}
+
+// expectServed checks what status says of the machine's first certificate, in words and in JSON.
+func (a *admin) expectServed(want agent.Served) {
+	a.t.Helper()
+	words, report := asRoot(a.t, "certloop status"), asRoot(a.t, "certloop status --json")
+	words.Wait()
+	report.Wait()
+	var status agent.Status
+	h.Check(a.t, json.Unmarshal([]byte(report.Stdout.String()), &status))
+	h.Equal(a.t, "served, in\n"+words.Output(), status.Certificates[0].Served, want)
+	h.Contains(a.t, words.Output(), map[agent.Served]string{agent.ServedYes: "  served  ", agent.ServedNo: "  not served  "}[want])
+}
+
 // keepRenewed follows the section "Keep it renewed", and sees the endpoints present the certificate before and after.
 func (a *admin) keepRenewed(name string, stapled bool, endpoints ...deploy.Endpoint) {
 	a.t.Helper()
 	a.awaitServedAt(name, stapled, endpoints...)
 	first := liveLeaf(name)
-	a.through("certloop status")
+	a.through("certloop status", " passed")
+	a.expectServed(agent.ServedYes)
 	h.Equal(a.t, "the certificate is the first one", liveLeaf(name).Equal(first), false)
 	a.awaitServedAt(name, stapled, endpoints...)
 	asRoot(a.t, "systemctl is-enabled certloop; journalctl --sync; journalctl --unit certloop").Expect(0, "installed the certificate")

@@ -67,6 +67,12 @@ func bootedScenarios() map[string]bootedScenario {
 			programs: []string{"certbot", "apache2"},
 			play:     certbotApacheScenario,
 		},
+		"home-folder": {
+			guide:    "guide-web.md",
+			sections: []string{"A site in a home folder"},
+			programs: []string{"nginx"},
+			play:     homeFolderScenario,
+		},
 		"stapler": {
 			guide:    "guide-web.md",
 			sections: []string{"Only stapling"},

@@ -15,6 +15,7 @@ var httpsPort = deploy.Endpoint{Address: "127.0.0.1:443", ServerName: "www.examp
 func nginxScenario(a *admin) {
 	asRoot(a.t, "systemctl start nginx").Expect(0)
 	stopResolver := resolveToMachine(a.world)
+	a.getCertificate()
 	a.through("systemctl reload nginx")
 	a.expectPrintedLinesIn("nginx", string(h.Read(a.t, "/etc/nginx/conf.d/www.conf")))
 	a.keepRenewed("www", true, httpsPort)
@@ -30,6 +31,7 @@ func apacheScenario(a *admin) {
 	t := a.t
 	asRoot(t, "systemctl start apache2").Expect(0)
 	resolveToMachine(a.world)
+	a.getCertificate()
 	a.through("systemctl restart apache2")
 	site := string(h.Read(t, "/etc/apache2/sites-available/www.conf"))
 	a.expectPrintedLinesIn("apache", site)
@@ -59,6 +61,7 @@ func haproxyScenario(a *admin) {
 	t := a.t
 	asRoot(t, "systemctl start haproxy").Expect(0)
 	resolveToMachine(a.world)
+	a.getCertificate()
 	a.through("frontend https")
 	a.through("systemctl reload haproxy")
 	a.expectPrintedLinesIn("haproxy", string(h.Read(t, "/etc/haproxy/haproxy.cfg")))
@@ -71,6 +74,30 @@ func haproxyScenario(a *admin) {
 	a.renew("www")
 	a.awaitServedAt("www", true, httpsPort)
 	h.Equal(t, "HAProxy's worker after a renewal through its socket", asRoot(t, worker).Expect(0).Output(), before)
+}
+
+func homeFolderScenario(a *admin) {
+	t := a.t
+	resolveToMachine(a.world)
+	asRoot(t, `install -d /home/alice/www
+		sed -i 's|/var/www/html|/home/alice/www|' /etc/nginx/sites-available/default
+		systemctl start nginx
+		certloop init --ca `+a.DirectoryURL+` --accept-terms --name www --domain www.example.test --webroot /home/alice/www
+		certloop run --once`).Expect(0)
+	expectAdvice := func() {
+		t.Helper()
+		for _, command := range []string{"doctor", "rehearse", "status"} {
+			asRoot(t, "certloop "+command).Expect(1, "ReadWritePaths=/home/alice/www\n")
+		}
+	}
+	expectAdvice()
+	asRoot(t, "systemctl start certloop").Expect(0)
+	expectAdvice()
+	asRoot(t, "certloop renew www").Expect(1, "ReadWritePaths=/home/alice/www\n")
+
+	a.through("certloop rehearse", " passed")
+	asRoot(t, "certloop doctor").Expect(0)
+	a.renew("www")
 }
 
 func staplerScenario(a *admin) {

@@ -5,9 +5,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/certloop/certloop/internal/pki"
+
 	"github.com/certloop/certloop/cmd/internal/tools/lab"
 	h "github.com/certloop/certloop/internal/harness"
 )
+
+const serviceConfig = "/etc/certloop/certloop.toml"
 
 // packagedUnit is certloop's packaged unit on a booted machine, with a lab beside it.
 type packagedUnit struct{ *world }
@@ -17,12 +21,14 @@ func TestPackagedUnits(t *testing.T) {
 	t.Parallel()
 	for name, test := range map[string]func(packagedUnit){
 		"background-server": backgroundServerOutlivesTheService,
+		"reload":            reloadFailsWhenTheConfigurationIsRefused,
+		"daemon-finds-out":  daemonFindsOutThatItsSandboxForbidsAnOutput,
 		"watchdog":          watchdogRestartsOnlyAStuckDaemon,
 		"upgrade":           upgradeRestartsAndRemovalStops,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			inBootedMachine(t, []string{"nginx", "dig"}, nil, func() {
+			inBootedMachine(t, []string{"curl", "dig"}, nil, func() {
 				s := packagedUnit{newWorld(t, lab.PebbleOptions{Resolver: guideResolver, HTTPPort: 80})}
 				trustLab(s.world)
 				resolveToMachine(s.world)
@@ -38,7 +44,7 @@ func (s packagedUnit) configure(settings ...string) {
 		settings = append(settings, `http = { listen = ":80" }`)
 	}
 	ca := fmt.Sprintf("[[ca]]\ndirectory = %q\naccept_terms = true\n", s.DirectoryURL)
-	h.Write(s.t, "/etc/certloop/certloop.toml", "state_dir = \"/var/lib/certloop\"\n"+ca+certificate("www", `["www.example.test"]`, settings...))
+	h.Write(s.t, serviceConfig, "state_dir = \"/var/lib/certloop\"\n"+ca+certificate("www", `["www.example.test"]`, settings...))
 }
 
 func (s packagedUnit) run(script string) *h.Process {
@@ -98,6 +104,53 @@ func backgroundServerOutlivesTheService(s packagedUnit) {
 	}
 	// With these, the server would take itself for a service of systemd's, and report as if it were certloop.
 	s.run("grep -E '^(NOTIFY_SOCKET|WATCHDOG_)' /run/server.env").Expect(1)
+}
+
+func reloadFailsWhenTheConfigurationIsRefused(s packagedUnit) {
+	t := s.t
+	s.configure()
+	s.run("systemctl start certloop").Expect(0)
+	s.awaitStatus(0)
+	pid, good := s.property("MainPID"), string(h.Read(t, serviceConfig))
+
+	// The first two are plain from the file. Only the daemon can find the others.
+	for _, bad := range []struct{ config, cause string }{
+		{good + "colour = 1\n", "colour"},
+		{good + "[[certificate\n", "certloop.toml:"},
+		{good + fmt.Sprintf("[metrics]\nlisten = %q\n", s.DNSAddr), "address already in use"},
+		{strings.Replace(good, "/var/lib/certloop", "/usr/share/certloop", 1), "read-only file system"},
+	} {
+		h.Write(t, serviceConfig, bad.config)
+		s.run("systemctl reload certloop").Expect(1)
+		s.run("journalctl --sync; journalctl --unit certloop").Expect(0, bad.cause)
+		h.Equal(t, "the daemon after a refused reload", s.property("MainPID"), pid)
+		h.Write(t, serviceConfig, good)
+		s.run("certloop renew www").Expect(0)
+	}
+
+	// When a reload succeeds, the new configuration is in force.
+	h.Write(t, serviceConfig, good+"[metrics]\nlisten = \"127.0.0.1:9810\"\n")
+	s.run("systemctl reload certloop; curl --silent --fail 127.0.0.1:9810/metrics").Expect(0, "certloop_")
+	h.Write(t, serviceConfig, strings.Replace(good, "/var/lib/certloop", "/var/lib/elsewhere", 1))
+	s.run("systemctl reload certloop").Expect(0)
+	h.Until(t, "a certificate in the new folder", func() bool { return exists("/var/lib/elsewhere/live/www/cert.pem") })
+	h.Equal(t, "the daemon after a reload", s.property("MainPID"), pid)
+}
+
+// Nobody asks for a rehearsal here: a command in a shell has deployed the output, and the service never could.
+func daemonFindsOutThatItsSandboxForbidsAnOutput(s packagedUnit) {
+	s.configure(`output = [{ content = "combined", path = "/usr/local/etc/site/www.pem" }]`)
+	h.Write(s.t, serviceConfig, string(h.Read(s.t, serviceConfig))+"[rehearsal]\nfailing_after = \"1s\"\n")
+	s.run("certloop run --once").Wait()
+	h.Equal(s.t, "the output is there", exists("/usr/local/etc/site/www.pem"), true)
+	s.run("systemctl start certloop").Expect(0)
+	s.awaitStatus(1, "ReadWritePaths=/usr/local/etc/site\n")
+
+	h.Write(s.t, "/etc/systemd/system/certloop.service.d/site.conf", "[Service]\nReadWritePaths=/usr/local/etc/site\n")
+	s.run("systemctl daemon-reload; systemctl restart certloop").Expect(0)
+	s.awaitStatus(0, " passed")
+	s.run("certloop renew www").Expect(0)
+	h.Contains(s.t, string(h.Read(s.t, "/usr/local/etc/site/www.pem")), string(pki.EncodeCertificates(liveLeaf("www"))))
 }
 
 func watchdogRestartsOnlyAStuckDaemon(s packagedUnit) {
