@@ -8,10 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/certloop/certloop/acme/agent"
-
 	"golang.org/x/crypto/ocsp"
 
+	"github.com/certloop/certloop/acme/agent"
 	"github.com/certloop/certloop/acme/deploy"
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/pki"

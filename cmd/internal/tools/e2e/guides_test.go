@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -35,6 +36,7 @@ func TestGuides(t *testing.T) {
 		"operator": {operatorGuide, "knotd sqlite3 initdb pg_dump nft"},
 	}
 	paths := testpki.Must(filepath.Glob("../../../../docs/guide-*.md"))
+	paths = slices.DeleteFunc(paths, func(path string) bool { return path == containersGuide })
 	h.Equal(t, "guides with a scenario", len(guides), len(paths))
 	for name, guide := range guides {
 		t.Run(name, func(t *testing.T) {

@@ -5,10 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/certloop/certloop/internal/pki"
-
 	"github.com/certloop/certloop/cmd/internal/tools/lab"
 	h "github.com/certloop/certloop/internal/harness"
+	"github.com/certloop/certloop/internal/pki"
 )
 
 const serviceConfig = "/etc/certloop/certloop.toml"
