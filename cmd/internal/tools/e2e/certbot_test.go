@@ -167,8 +167,10 @@ func TestImportOfHTTPLineagesFromTwoCAs(t *testing.T) {
 	m.live("manual")
 	h.Equal(t, "tokens left", len(testpki.Must(os.ReadDir(tokens))), 0)
 
+	// A file takes the folder's place, or the manual hook would make the folder again.
 	h.Check(t, os.RemoveAll(m.path("www")))
-	m.importing().Expect(1, "site: already here", "webroot")
+	h.Write(t, m.path("www"), "")
+	m.importing().Expect(1, "site: already here", "webroot: ")
 }
 
 func TestImportOfDNSLineages(t *testing.T) {

@@ -67,6 +67,12 @@ func bootedScenarios() map[string]bootedScenario {
 			programs: []string{"certbot", "apache2"},
 			play:     certbotApacheScenario,
 		},
+		"certbot-standalone": {
+			guide:    "guide-certbot.md",
+			sections: []string{"Import", "Hand over"},
+			programs: []string{"certbot", "nginx"},
+			play:     certbotStandaloneScenario,
+		},
 		"home-folder": {
 			guide:    "guide-web.md",
 			sections: []string{"A site in a home folder"},
