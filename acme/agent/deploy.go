@@ -73,7 +73,7 @@ func (d *deployer) deploy(ctx context.Context, m *deploy.Material, insist bool) 
 
 func (d *deployer) deployTo(ctx context.Context, t Target, m deploy.Material, stored *state.Deployment) error {
 	last := stored.Targets[t.Name]
-	if awaitsSetup(t, *stored) {
+	if awaitsSetup(t, *stored) && !presentsPredecessor(ctx, t, last, m.Chain[0]) {
 		t.Verify = deploy.Endpoint{} // lookAtServers reports on it, and no reload is repeated for it
 	}
 	work, err := t.Plan(m, last)

@@ -3,6 +3,7 @@ package agent
 import (
 	"cmp"
 	"context"
+	"crypto/x509"
 	"errors"
 	"maps"
 	"slices"
@@ -34,6 +35,18 @@ const (
 // awaitsSetup reports whether a person may still have to tell the server about its files.
 func awaitsSetup(t Target, stored state.Deployment) bool {
 	return t.VerifyAfterSetup && !stored.Looks[t.Name].EverServed
+}
+
+// presentsPredecessor reports whether a server presents the certificate that leaf replaces.
+// It has then been set up since the last look, and is worth waiting for.
+func presentsPredecessor(ctx context.Context, t Target, last state.Delivery, leaf *x509.Certificate) bool {
+	if t.Verify.Address == "" || last.Serial == "" || last.Serial == pki.Serial(leaf) {
+		return false
+	}
+	ctx, cancel := wait.Within(ctx, lookTimeout)
+	defer cancel()
+	seen, err := t.Verify.For(leaf).Probe(ctx, x509.UnknownPublicKeyAlgorithm)
+	return err == nil && pki.Serial(seen.Chain[0]) == last.Serial
 }
 
 // unserved is the servers that do not present the certificate.

@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"crypto/x509"
@@ -15,18 +16,24 @@ import (
 // A reload command may return before the server has finished.
 const verifyPatience = 15 * time.Second
 
-// Presents fails unless the server presents leaf now. Without a ServerName, it asks for leaf's first domain.
-func (e Endpoint) Presents(ctx context.Context, leaf *x509.Certificate) error {
+// For returns the endpoint as a client of leaf asks it: without a ServerName, by leaf's first domain.
+func (e Endpoint) For(leaf *x509.Certificate) Endpoint {
 	if e.ServerName == "" {
 		// crypto/tls sends no name for an IP address, just as a client of that address would not.
 		e.ServerName = strings.Replace(cmp.Or(pki.Names(leaf)...), "*", "certloop", 1)
 	}
+	return e
+}
+
+// Presents fails unless the server presents leaf now, when asked as For says.
+func (e Endpoint) Presents(ctx context.Context, leaf *x509.Certificate) error {
+	e = e.For(leaf)
 	seen, err := e.Probe(ctx, x509.UnknownPublicKeyAlgorithm)
 	if err != nil {
 		return fmt.Errorf("%w\n  start the server, and check that its configuration names the files: certloop server-config", err)
 	}
 	// A server with an RSA and an ECDSA certificate shows the one that the client's algorithms choose.
-	if seen.Chain[0].PublicKeyAlgorithm != leaf.PublicKeyAlgorithm {
+	if mayBePair(seen.Chain[0], leaf) {
 		if other, err := e.Probe(ctx, leaf.PublicKeyAlgorithm); err == nil {
 			seen = other
 		}
@@ -36,6 +43,13 @@ func (e Endpoint) Presents(ctx context.Context, leaf *x509.Certificate) error {
 			e.Address, pki.Serial(seen.Chain[0]), pki.Serial(leaf))
 	}
 	return nil
+}
+
+// mayBePair reports whether a server that has shown one certificate may also have leaf, for clients of another algorithm.
+// A stock self-signed certificate is no sign of that, and a server logs a warning for each offer that it cannot meet.
+func mayBePair(shown, leaf *x509.Certificate) bool {
+	isSelfSigned := bytes.Equal(shown.RawIssuer, shown.RawSubject)
+	return shown.PublicKeyAlgorithm != leaf.PublicKeyAlgorithm && !isSelfSigned
 }
 
 // verify waits until the server presents the certificate.
