@@ -126,7 +126,13 @@ func newReader(t *testing.T, path string) *reader {
 // readerOf starts the lab that a reader of markdown needs.
 func readerOf(t *testing.T, markdown string) *reader {
 	t.Helper()
-	r := &reader{world: newWorld(t, lab.PebbleOptions{OCSP: true, CommonName: true, Resolver: guideResolver, HTTPPort: 80}), blocks: readBlocks(markdown)}
+	// The machine has only loopback, so certloop may ask the system's resolver, and name servers at their usual port.
+	h.Check(t, os.Unsetenv("CERTLOOP_RESOLV_CONF"))
+	w := newWorldWith(t, lab.Options{
+		NameServer: "127.0.0.54:53",
+		Pebble:     lab.PebbleOptions{OCSP: true, CommonName: true, Resolver: guideResolver, HTTPPort: 80},
+	})
+	r := &reader{world: w, blocks: readBlocks(markdown)}
 	h.Equal(t, "fences", strings.Count(markdown, "```"), 2*len(r.blocks))
 	r.swaps = map[string]string{
 		"https://ca.example.net/directory": r.DirectoryURL, "https://tokens.example.net": r.TokenURL, "CODE": r.Code,
@@ -162,9 +168,6 @@ func (r *reader) file(machine, path string) string {
 func (r *reader) shell(machine, script string) *h.Process {
 	r.t.Helper()
 	const enter = `for dir in /etc/certloop /var/lib/certloop /var/lib/certloop-server /run/machine; do mount --bind $0$dir $dir; done; exec sh -ec "$1"`
-	if path := r.file(machine, "/etc/certloop/certloop.toml"); strings.Contains(script, "certloop doctor") && !strings.HasPrefix(string(h.Read(r.t, path)), "resolver") {
-		h.Write(r.t, path, fmt.Sprintf("resolver = %q\n%s", guideResolver, h.Read(r.t, path)))
-	}
 	return h.StartIn(r.t, "/", "env", "SSL_CERT_FILE=/run/roots.pem", "unshare", "-m", "sh", "-ec", enter, r.file(machine, ""), script)
 }
 

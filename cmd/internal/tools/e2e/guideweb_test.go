@@ -93,11 +93,14 @@ func homeFolderScenario(a *admin) {
 	expectAdvice()
 	asRoot(t, "systemctl start certloop").Expect(0)
 	expectAdvice()
-	asRoot(t, "certloop renew www").Expect(1, "ReadWritePaths=/home/alice/www\n")
 
 	a.through("certloop rehearse", " passed")
 	asRoot(t, "certloop doctor").Expect(0)
 	a.renew("www")
+
+	// The warning was true: without that line, a renewal fails.
+	asRoot(t, "systemctl revert certloop; systemctl restart certloop").Expect(0)
+	asRoot(t, "certloop renew www").Expect(1, "ReadWritePaths=/home/alice/www\n")
 }
 
 func staplerScenario(a *admin) {

@@ -43,6 +43,9 @@ type Options struct {
 	// TokenService, if set, is the URL and enrolment code of a service to use in place of the lab's own.
 	TokenService, Code string
 
+	// NameServer is the IPv4 address and port of the lab's own name server. Empty means a free port of 127.0.0.1.
+	NameServer string
+
 	StapleLife time.Duration // of the responder's answers; 0 means a day
 
 	WrapCA, WrapOCSP Middleware
@@ -151,6 +154,8 @@ func (l *Lab) serve(ctx context.Context, h http.Handler, wrap Middleware, secure
 
 func (l *Lab) startTokenService(ctx context.Context) error {
 	l.ServerConfig = filepath.Join(l.Dir, "server.toml")
+	listen := cmp.Or(l.options.NameServer, "127.0.0.1:0")
+	host, _, _ := net.SplitHostPort(listen)
 	err := os.WriteFile(l.ServerConfig, fmt.Appendf(nil, `zone = %q
 database = "server.db"
 
@@ -158,11 +163,11 @@ database = "server.db"
 listen = "127.0.0.1:0"
 
 [dns]
-listen = "127.0.0.1:0"
+listen = %[2]q
 nameservers = ["ns1.%[1]s"]
-records = ["ns1 A 127.0.0.1"]
+records = ["ns1 A %[3]s"]
 default_addresses = ["127.0.0.1"]
-`, Zone), 0o644)
+`, Zone, listen, host), 0o644)
 	if err != nil {
 		return err
 	}
