@@ -97,7 +97,7 @@ func (d *DNS) room() room {
 
 // Room is how many tokens the provider can hold at a time; 0 means any number. It makes DNS an acme.CrampedPublisher.
 func (d *DNS) Room() int {
-	if d.Check(context.Background()) != nil {
+	if d.prepare(context.Background()) != nil {
 		return 1 // safe with any provider; Publish will report the error
 	}
 	return d.room().tokens
