@@ -72,6 +72,8 @@ type request struct {
 	Secret    string       `json:"secret,omitempty"`
 	Records   []Record     `json:"records,omitempty"`
 	Addresses []netip.Addr `json:"addresses,omitzero"`
+	Purpose
+	*Report
 }
 
 // Enrol registers secret with an enrolment code.
@@ -112,7 +114,18 @@ func (s *Service) SetAddresses(ctx context.Context, secret string, addresses []n
 
 // Publish returns once the name servers answer with all the records.
 func (s *Service) Publish(ctx context.Context, secret string, records []Record) error {
-	_, err := s.call(ctx, http.MethodPost, "/v1/challenges", secret, &request{Records: records}, http.StatusOK)
+	return s.PublishFor(ctx, secret, records, Purpose{})
+}
+
+// Purpose says what tokens are for, which matters to a service that keeps a budget of first issuances.
+type Purpose struct {
+	Probe   bool `json:"probe,omitempty"`   // they are a rehearsal's
+	Renewal bool `json:"renewal,omitempty"` // the certificate follows one with the same names
+}
+
+// PublishFor is Publish with a purpose.
+func (s *Service) PublishFor(ctx context.Context, secret string, records []Record, purpose Purpose) error {
+	_, err := s.call(ctx, http.MethodPost, "/v1/challenges", secret, &request{Records: records, Purpose: purpose}, http.StatusOK)
 	return err
 }
 

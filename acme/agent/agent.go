@@ -39,6 +39,7 @@ type Agent struct {
 	dir        *state.Dir
 	issuer     *acme.Issuer
 	tokens     *tokenService // nil without one
+	reporter   *reporter     // nil without reports
 	staples    *staple.Cache
 	crls       *crl.Cache
 	storedCRLs *crl.Cache // for Status, which must not wait for a download
@@ -86,6 +87,7 @@ func open(o Options, readOnly bool) (_ *Agent, err error) {
 			return nil, err
 		}
 	}
+	a.reporter = a.newReporter()
 	a.openCaches()
 	a.prepareBundles()
 	for _, c := range o.Certificates {
@@ -185,6 +187,7 @@ func (a *Agent) Run(ctx context.Context) {
 		wg.Go(func() { k.run(ctx) })
 	}
 	wg.Go(func() { a.watchOutputs(ctx) })
+	wg.Go(func() { a.reporter.run(ctx) })
 }
 
 // RunOnce does what is due. It cannot know when it will run next, so it also asks for fresh staples and CRLs.
@@ -213,6 +216,7 @@ func (a *Agent) RunOnce(ctx context.Context) error {
 		wg.Go(func() { errs[n] = task(ctx) })
 	}
 	wg.Wait()
+	a.reporter.reportNow(ctx, true)
 	return errors.Join(errs...)
 }
 

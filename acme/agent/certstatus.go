@@ -80,7 +80,7 @@ func (s *CertificateStatus) fail(err error) {
 
 // addPlan adds what the issuer would do, and returns the live generation, or nil.
 func (k *keeper) addPlan(s *CertificateStatus, installation string, now time.Time) *state.Generation {
-	req := k.config.request(k.tokens, installation)
+	req := k.plainRequest(installation)
 	s.Domains = req.Domains
 	if w := k.watcher.served.Load(); w != nil {
 		if _, revoked := w.revocation(); revoked || w.revoked {

@@ -26,6 +26,7 @@ func (a *Agent) withKeeper(ctx context.Context, name string, do func(context.Con
 	if err != nil {
 		return err
 	}
+	defer a.reporter.reportNow(ctx, false)
 	defer k.poke()
 	return k.exclusively(ctx, func(ctx context.Context) error { return do(ctx, k) })
 }

@@ -18,6 +18,9 @@ func (k *keeper) announce(ctx context.Context, failure error) {
 		return
 	}
 	failure = errors.Join(failure, k.noteUnchecked(), undecided(k.config))
+	if err := k.reporter.refusal(); err != nil && k.config.NeedsService() {
+		failure = errors.Join(failure, fmt.Errorf("the token service: %w", err))
+	}
 	k.notifier.send(ctx, k.ledger(), k.events(), k.subject(), failure, failurePatience(k.failingAfter, k.watcher.live))
 }
 

@@ -22,13 +22,14 @@ const (
 
 // keeper looks after one certificate. Each of its parts has one job, and the keeper calls them in turn.
 type keeper struct {
-	config Certificate
-	files  *state.Certificate
-	issuer *acme.Issuer
-	tokens *tokenService // nil without a token service
-	log    *slog.Logger
-	now    func() time.Time
-	wake   chan struct{}
+	config   Certificate
+	files    *state.Certificate
+	issuer   *acme.Issuer
+	tokens   *tokenService // nil without a token service
+	reporter *reporter     // nil without reports
+	log      *slog.Logger
+	now      func() time.Time
+	wake     chan struct{}
 
 	lookSoon atomic.Bool // Observe has seen a server change, so the next round looks at the servers
 
@@ -52,6 +53,7 @@ func (a *Agent) newKeeper(c Certificate) (*keeper, error) {
 		files:        files,
 		issuer:       a.issuer,
 		tokens:       a.tokens,
+		reporter:     a.reporter,
 		log:          a.log.With("certificate", c.Name),
 		now:          a.now,
 		wake:         make(chan struct{}, 1),
@@ -82,6 +84,7 @@ func (k *keeper) run(ctx context.Context) {
 	for ctx.Err() == nil && k.busy.Lock(ctx) == nil {
 		next := k.round(ctx, &backoff)
 		k.busy.Unlock()
+		k.reporter.noteChange()
 		wait.Until(ctx, k.now, wait.Later(next, k.now().Add(minRest)), k.wake)
 	}
 }

@@ -78,6 +78,12 @@ type TokenService struct {
 	// Addresses, and those of Interfaces, become the A and AAAA records of the installation's name.
 	Addresses  []netip.Addr
 	Interfaces []string
+
+	// Reports has the agent tell the service how its certificates are doing: after a change, at the end of RunOnce,
+	// and daily. A device that the service has disabled learns of it that way, and its Status fails.
+	Reports bool
+	// ReportAllDomains lets reports name domains outside the service's zone.
+	ReportAllDomains bool
 }
 
 // Certificate is a certificate to keep. acme.Request explains its fields.

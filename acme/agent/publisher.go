@@ -12,6 +12,7 @@ import (
 type servicePublisher struct {
 	*tokenService
 	installation string
+	purpose      dnschallenge.Purpose
 }
 
 // records puts the tokens of other people's domains at the installation's own name, where their CNAMEs lead.
@@ -29,7 +30,7 @@ func (p *servicePublisher) records(tokens []state.Token) []dnschallenge.Record {
 func (p *servicePublisher) Publish(ctx context.Context, tokens []state.Token) error {
 	secret, err := p.secret(ctx)
 	if err == nil {
-		err = p.client.Publish(ctx, secret, p.records(tokens))
+		err = p.client.PublishFor(ctx, secret, p.records(tokens), p.purpose)
 	}
 	return withHint(err, "ask the service's operator about "+p.installation+"; to enrol again under a new name, move away "+p.dir.InstallationFile())
 }

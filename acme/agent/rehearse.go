@@ -79,7 +79,7 @@ func (a *Agent) Examine(ctx context.Context, name string) ([]state.Check, error)
 	if err != nil || installation.Name == "" && k.config.NeedsService() {
 		return k.localChecks(), err
 	}
-	req := k.config.request(k.tokens, installation.Name)
+	req := k.plainRequest(installation.Name)
 	if len(k.config.BeforeValidation.Args) > 0 {
 		req.BeforeValidation = func(context.Context) error { return errors.New("hooks do not run here") }
 	}
@@ -187,6 +187,6 @@ func (k *keeper) renewalIsUnderWay() bool {
 		stored, _ := k.tokens.dir.Installation() // the request reports damage
 		installation = stored.Name
 	}
-	plan, err := k.issuer.Plan(k.config.request(k.tokens, installation))
+	plan, err := k.issuer.Plan(k.plainRequest(installation))
 	return err != nil || !plan.RenewAt.After(k.now())
 }

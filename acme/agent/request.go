@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/dnschallenge"
+	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/state"
 )
 
@@ -19,7 +21,9 @@ func (k *keeper) request(ctx context.Context, rehearsal bool) (acme.Request, err
 			return acme.Request{}, err
 		}
 	}
-	req := k.config.request(k.tokens, installation.Name)
+	domains := withInstallation(k.config.Domains, installation.Name)
+	purpose := dnschallenge.Purpose{Probe: rehearsal, Renewal: !rehearsal && wasOrderedFor(k.watcher.live, domains)}
+	req := k.config.request(&servicePublisher{k.tokens, installation.Name, purpose})
 	req.Revoked = k.watcher.revokedSerial
 	req.BeforeSwitch = k.watcher.stapleStaged
 	req.IsRevoked = k.watcher.askIfRevoked
@@ -27,11 +31,29 @@ func (k *keeper) request(ctx context.Context, rehearsal bool) (acme.Request, err
 	return req, nil
 }
 
+// wasOrderedFor reports whether there is a live certificate, and it is for just these domains.
+func wasOrderedFor(live *state.Generation, domains []string) bool {
+	if live == nil {
+		return false
+	}
+	names := pki.Names(live.Leaf())
+	if live.Origin.Names != "" {
+		names = strings.Fields(live.Origin.Names)
+	}
+	return slices.Equal(slices.Sorted(slices.Values(names)), slices.Compact(slices.Sorted(slices.Values(domains))))
+}
+
+// plainRequest is a request for calls that publish nothing.
+func (k *keeper) plainRequest(installation string) acme.Request {
+	return k.config.request(&servicePublisher{tokenService: k.tokens, installation: installation})
+}
+
 // request is the part of the issuer's request that follows from the configuration alone.
-func (c Certificate) request(tokens *tokenService, installation string) acme.Request {
+func (c Certificate) request(service *servicePublisher) acme.Request {
+	installation := service.installation
 	orService := func(p acme.Publisher) acme.Publisher {
 		if p == nil {
-			return &servicePublisher{tokens, installation}
+			return service
 		}
 		return p
 	}

@@ -21,7 +21,8 @@ type Status struct {
 	Time         time.Time           `json:"time"`
 	OK           bool                `json:"ok"` // nobody needs to act
 	Installation string              `json:"installation,omitempty"`
-	Clock        string              `json:"clock,omitempty"` // a warning
+	Clock        string              `json:"clock,omitempty"`   // a warning
+	Refused      string              `json:"refused,omitempty"` // why somebody must act, if the token service refuses the device
 	Certificates []CertificateStatus `json:"certificates"`
 	Staples      []staple.Status     `json:"staples"`
 	Bundles      []BundleStatus      `json:"bundles"`
@@ -130,6 +131,9 @@ func (a *Agent) status(ctx context.Context, lookAtServers bool) (Status, error) 
 		Certificates: make([]CertificateStatus, len(a.keepers)),
 		Staples:      a.files.Entries(),
 		Bundles:      []BundleStatus{},
+	}
+	if err := a.reporter.refusal(); err != nil {
+		s.OK, s.Refused = false, err.Error()
 	}
 	var group errgroup.Group
 	group.SetLimit(maxLooksAtOnce)

@@ -126,7 +126,7 @@ func (c *Config) claim(t *config.Table, key, path string) {
 	case path == "":
 	case c.outputs[resolved]:
 		t.Fail(key, "%s is written by another setting too", path)
-	case slices.Contains([]string{".", "live", "certificates", "accounts", "cache", "run", "bundles", "format", "lock", "installation.json", "clock.json"}, first):
+	case slices.Contains([]string{".", "live", "certificates", "accounts", "cache", "run", "bundles", "format", "lock", "installation.json", "clock.json", "report.json"}, first):
 		t.Fail(key, "%s is one of certloop's own files: expected a path outside state_dir", path)
 	}
 	c.outputs[resolved] = true
@@ -174,6 +174,7 @@ func readTokenService(t *config.Table, stateDir string) agent.TokenService {
 	t.Require("url", `url = "https://tokens.example.net"`)
 	s := agent.TokenService{URL: config.Value(t, "url", config.URL(true)), Roots: t.Roots("trust")}
 	s.Addresses, s.Interfaces = config.List(t, "addresses", config.IP), config.List(t, "interfaces", config.Text)
+	s.Reports, s.ReportAllDomains = t.Bool("report") || !t.Has("report"), t.Bool("report_all_domains")
 	if strings.Contains(s.URL, "?") {
 		t.Fail("url", "expected a URL without a ?query")
 	}

@@ -68,11 +68,11 @@ func (r *Report) merge(running agent.Status) {
 	}
 }
 
-// Narrow leaves only these certificates in the report, and judges it by them and the daemon alone.
+// Narrow leaves only these certificates in the report, and judges it by them, the daemon and the token service alone.
 func (r *Report) Narrow(certificates []agent.Certificate) {
 	r.Certificates = slices.DeleteFunc(r.Certificates, func(s agent.CertificateStatus) bool {
 		return !slices.ContainsFunc(certificates, func(c agent.Certificate) bool { return c.Name == s.Name })
 	})
 	r.Staples, r.Bundles = []staple.Status{}, []agent.BundleStatus{}
-	r.OK = r.Daemon != DaemonSilent && !slices.ContainsFunc(r.Certificates, func(s agent.CertificateStatus) bool { return !s.OK })
+	r.OK = r.Daemon != DaemonSilent && r.Refused == "" && !slices.ContainsFunc(r.Certificates, func(s agent.CertificateStatus) bool { return !s.OK })
 }

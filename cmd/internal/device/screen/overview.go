@@ -116,6 +116,7 @@ func (s *Screen) certificateNotes(c agent.CertificateStatus) {
 
 func (s *Screen) deviceNotes(r control.Report) {
 	s.note("warning", attention, r.Clock)
+	s.note("the token service", bad, r.Refused)
 	switch r.Daemon {
 	case control.DaemonAbsent:
 		s.note("no daemon is running", attention, "nothing is renewed unless a timer runs certloop run --once\n  to start it: systemctl enable --now certloop")
