@@ -128,8 +128,13 @@ func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 			documented = append(documented, strings.ToUpper(method)+" "+path)
 		}
 	}
+	s := newService(t, Options{})
 	for _, r := range new(api).routes() {
 		served = append(served, r.pattern)
+		_, path, _ := strings.Cut(r.pattern, " ")
+		if preflight := "OPTIONS " + path; s.do(preflight, "").Code == http.StatusNoContent {
+			served = append(served, preflight)
+		}
 	}
 	slices.Sort(documented)
 	slices.Sort(served)
