@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -72,6 +73,21 @@ func TestLegoACMEDNS(t *testing.T) {
 	h.Equal(t, "registered", ok, true)
 	h.Unbound(t, resolver, map[string][]string{lab.Zone: {w.DNSAddr}}, "_acme-challenge.mail CNAME "+cname.Target+".")
 	w.obtainWithLego(provider, "mail.example.test", "*.mail.example.test")
+}
+
+// Debian builds lego without its acme-dns provider, so httpreq is how its users reach the service.
+func TestDebiansLego(t *testing.T) {
+	t.Parallel()
+	program, w := h.Need(t, "lego"), newWorld(t, lab.PebbleOptions{RetryAfter: 1})
+	i := enrol(t, w.TokenURL, w.Code)
+	// The provider has its default settings. The flags keep lego's own look-ups on this machine.
+	cmd := exec.Command(program, "--path", w.path("lego"), "--server", w.DirectoryURL, "--accept-tos", "--email", "admin@example.test",
+		"--dns", "httpreq", "--dns.resolvers", w.DNSAddr, "--dns.disable-cp", "--domains", i.Name, "--domains", "*."+i.Name, "run")
+	cmd.Env = []string{
+		"LEGO_CA_CERTIFICATES=" + w.TrustFile, "HTTPREQ_ENDPOINT=" + w.TokenURL, "HTTPREQ_USERNAME=" + i.ID, "HTTPREQ_PASSWORD=" + i.secret,
+	}
+	h.StartCmd(t, cmd).Expect(0, "Server responded with a certificate")
+	h.Equal(t, "tokens left", w.storedTokens(), 0)
 }
 
 func TestImportACMEDNS(t *testing.T) {
