@@ -16,6 +16,10 @@ const (
 	downgradePause = time.Minute
 )
 
+// This refusal ends by itself when the other copy's senders have stopped and their lease has run out,
+// as after every move of a database.
+const fedFromAnotherCopy = "it is being fed from another copy of the sender's database"
+
 // binding is what a name server knows of the database that it serves. Its exported fields are kept on disk.
 type binding struct {
 	Serves  Identity `json:"serves,omitzero"`   // zero until a sender has named one
@@ -67,7 +71,7 @@ func (r *Receiver) admitCopy(offered Identity) (refusal string) {
 	case offered.Generation < b.Serves.Generation || slices.Contains(b.Retired, offered.Copy):
 		return "it has moved on to another copy of the sender's database"
 	case offered.Copy != b.Serves.Copy && time.Now().Before(b.namedLeaseEnd):
-		return "it is being fed from another copy of the sender's database"
+		return fedFromAnotherCopy
 	case offered.Copy != b.Serves.Copy:
 		return ""
 	case offered.Timeline < b.Serves.Timeline:

@@ -28,6 +28,10 @@ type link struct {
 	redial chan struct{} // a survey wants to hear from the name server
 	always bool          // every Sync waits for it
 
+	// Only the link's own goroutine uses these.
+	refusedSince  time.Time
+	refusalLogged bool // as an error
+
 	// Guarded by the sender's lock.
 	acked    uint64 // the latest ticket whose changes the name server has
 	instance string // the process that acknowledged it

@@ -228,12 +228,29 @@ func (l *link) noteRefusal(ctx context.Context, r *refusal) {
 	}
 	s.release()
 	s.mu.Unlock()
-	if news {
-		s.log.Error("a name server refuses this database, so nothing can be published here; correct the setting database or, "+
-			"if the change is meant, run certloop-server adopt-database", "nameserver", l.Name, "reason", r.reason)
+	if r.spared {
+		return
 	}
-	if !r.spared && s.recovery != nil {
+	l.logRefusal(r.reason, news)
+	if s.recovery != nil {
 		s.noteProblem(ctx, p)
+	}
+}
+
+// logRefusal logs one error for each refusal. For one that may end by itself, it first waits two leases.
+func (l *link) logRefusal(reason string, news bool) {
+	s := l.sender
+	if news {
+		l.refusedSince, l.refusalLogged = time.Now(), false
+	}
+	mayEnd := reason == fedFromAnotherCopy && time.Since(l.refusedSince) < 2*s.lease
+	switch {
+	case mayEnd && news:
+		s.log.Warn("a name server has a lease from another copy of this database; waiting for that to run out", "nameserver", l.Name)
+	case !mayEnd && !l.refusalLogged:
+		l.refusalLogged = true
+		s.log.Error("a name server refuses this database, so nothing can be published here; correct the setting database or, "+
+			"if the change is meant, run certloop-server adopt-database", "nameserver", l.Name, "reason", reason)
 	}
 }
 

@@ -3,6 +3,7 @@ package kvpsend
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"net"
 	"time"
 )
@@ -38,7 +39,11 @@ func (r *Receiver) Serve(ctx context.Context, conn net.Conn) error {
 		}
 		rep = r.handle(u, snapshot, asked)
 		if rep.Refusal != "" {
-			r.logRefusals.Do(func() { r.log.Error("refused a sender", "from", conn.RemoteAddr(), "reason", rep.Refusal) })
+			level := slog.LevelError
+			if rep.Refusal == fedFromAnotherCopy {
+				level = slog.LevelWarn
+			}
+			r.logRefusals.Do(func() { r.log.Log(ctx, level, "refused a sender", "from", conn.RemoteAddr(), "reason", rep.Refusal) })
 		}
 	}
 }

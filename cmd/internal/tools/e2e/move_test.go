@@ -25,7 +25,7 @@ func TestMoveDatabase(t *testing.T) {
 	keygen := func(name string) string { return node("keygen", "").Line("keygen", filepath.Join(dir, name+".key")) }
 	dnsAddress, syncAddress, apiAddress := h.Address(t), h.Address(t), h.Address(t)
 	const onSQLite = `database = "server.db"`
-	api := node("api", fmt.Sprintf("%s\n[api]\nlisten = %q\n[kvpsend]\nkey = 'api.key'\nlease = '1s'\nreceivers = [{ address = %q, fingerprint = %q }]",
+	api := node("api", fmt.Sprintf("%s\n[api]\nlisten = %q\n[kvpsend]\nkey = 'api.key'\nlease = '2s'\nreceivers = [{ address = %q, fingerprint = %q }]",
 		onSQLite, apiAddress, syncAddress, keygen("ns")))
 	node("ns", fmt.Sprintf("[dns]\nlisten = %q\nnameservers = 'ns1.test'\nsync_listen = %q\nkey = 'ns.key'\nsenders = %q",
 		dnsAddress, syncAddress, keygen("api"))).Start()
@@ -47,7 +47,8 @@ func TestMoveDatabase(t *testing.T) {
 		h.Contains(t, fmt.Sprint(testpki.Must(h.Ask(dnsAddress, device.Name, dns.TypeA)).Answer), "192.0.2.7")
 	}
 
-	urlFile := h.Write(t, filepath.Join(dir, "database.url"), h.StartPostgres(t).NewDatabase(t)+"\n")
+	postgres := h.StartPostgres(t)
+	urlFile := h.Write(t, filepath.Join(dir, "database.url"), postgres.NewDatabase(t)+"\n")
 	mistyped := api.Command("move-database", "postgress://user:SECRET@127.0.0.1/db").Expect(2, "expected a postgres:// URL")
 	h.Equal(t, "a password in the error", strings.Contains(mistyped.Output(), "SECRET"), false)
 	setting := fmt.Sprintf("database_file = %q", urlFile)
@@ -67,4 +68,25 @@ func TestMoveDatabase(t *testing.T) {
 	enrol(t, url, code)
 	h.Contains(t, api.Command("codes", "list").Expect(0).Output(), "used-up")
 	h.Equal(t, "errors in the log:\n"+api.Output(), strings.Contains(api.Output(), "level=ERROR"), false)
+
+	t.Log("going back is a rewind, since the file lacks what was written to PostgreSQL")
+	api.Stop()
+	api.Edit(setting, onSQLite).Command("move-database", "--undo").Expect(0)
+	api.Start().AwaitOutput("it has moved on to another copy")
+	api.Command("adopt-database").Expect(0, "serves this database now")
+	api.AwaitOutput("the database was rewound")
+	publish()
+	h.Contains(t, fmt.Sprint(h.TXT(t, dnsAddress, device.Name)), before, after)
+	addressIsServed()
+	api.Command("acknowledge-rewind").Expect(0, "rewound")
+
+	t.Log("a second try, with another database")
+	h.Write(t, urlFile, postgres.NewDatabase(t))
+	api.Command("move-database", urlFile).Expect(0)
+	api.Stop()
+	api.Edit(onSQLite, setting).Start()
+	publish()
+	h.Contains(t, fmt.Sprint(h.TXT(t, dnsAddress, device.Name)), before, after)
+	addressIsServed()
+	api.Command("acknowledge-rewind").Expect(0, "There is no rewind")
 }
