@@ -12,22 +12,22 @@ import (
 // Node is a certloop-server process with its configuration.
 type Node struct {
 	*Process
-	Config string
+	Config  string
+	Program string // for the next command or start
 
-	tb      testing.TB
-	program string
+	tb testing.TB
 }
 
 // NewNode writes a configuration. The process is not started yet.
 func NewNode(tb testing.TB, program, path, config string) *Node {
 	tb.Helper()
-	return &Node{Config: Write(tb, path, config), tb: tb, program: program}
+	return &Node{Config: Write(tb, path, config), Program: program, tb: tb}
 }
 
 // Command runs a command other than run.
 func (n *Node) Command(args ...string) *Process {
 	n.tb.Helper()
-	return Start(n.tb, n.program, append([]string{"--config", n.Config}, args...)...)
+	return Start(n.tb, n.Program, append([]string{"--config", n.Config}, args...)...)
 }
 
 // Line runs a command, and returns the one line that it prints.

@@ -1,56 +1,17 @@
 package e2e
 
 import (
-	"context"
 	"fmt"
 	"net/http"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/miekg/dns"
 
 	"github.com/certloop/certloop/cmd/internal/tools/lab"
 	h "github.com/certloop/certloop/internal/harness"
-	"github.com/certloop/certloop/internal/wait"
 )
-
-// watchPromise keeps asking both name servers for the tokens that had been promised before it asked.
-func watchPromise(t *testing.T, c *h.Cluster, name string) (promise func(token string), answers *atomic.Int32) {
-	t.Helper()
-	var mu sync.Mutex
-	var promised []string
-	answers = new(atomic.Int32)
-	check := func(server string) {
-		mu.Lock()
-		want := slices.Clone(promised)
-		mu.Unlock()
-		client := dns.Client{Net: "tcp", Timeout: 300 * time.Millisecond}
-		reply, _, err := client.Exchange(new(dns.Msg).SetQuestion(name+".", dns.TypeTXT), server)
-		if err != nil || reply.Rcode == dns.RcodeServerFailure {
-			return
-		}
-		answers.Add(1)
-		if have := h.Values(reply); slices.ContainsFunc(want, func(token string) bool { return !slices.Contains(have, token) }) {
-			t.Errorf("%s answers with %d of %d promised tokens", server, len(have), len(want))
-		}
-	}
-	for _, server := range c.DNS {
-		h.Background(t, func(ctx context.Context) {
-			for wait.For(ctx, 10*time.Millisecond) == nil {
-				check(server)
-			}
-		})
-	}
-	return func(token string) {
-		mu.Lock()
-		defer mu.Unlock()
-		promised = append(promised, token)
-	}, answers
-}
 
 func TestTwoByTwo(t *testing.T) {
 	t.Parallel()
@@ -59,7 +20,7 @@ func TestTwoByTwo(t *testing.T) {
 	h.Unbound(t, resolver, map[string][]string{lab.Zone: c.DNS[:]}, "")
 	w := newWorldWith(t, lab.Options{TokenService: c.URLs[0], Code: c.Code, Pebble: lab.PebbleOptions{Resolver: resolver}})
 	i := enrol(t, c.URLs[1], c.Code)
-	promise, answers := watchPromise(t, c, i.Name)
+	promise, answers := c.WatchPromise(t, i.Name)
 	// works shows that issuance goes on through one API.
 	works := func(api int) {
 		t.Helper()

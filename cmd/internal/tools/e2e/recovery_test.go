@@ -36,7 +36,7 @@ func newOutage(t *testing.T, postgres *h.Postgres, url string) *outage {
 		o.device.Installation, err = client(t, o.URLs[0]).Enrol(t.Context(), o.Code, o.device.secret)
 		return err
 	})
-	o.promise, _ = watchPromise(t, o.Cluster, o.device.Name)
+	o.promise, _ = o.WatchPromise(t, o.device.Name)
 	o.setAddress("192.0.2.1")
 	o.publish(0)
 	return o
@@ -272,6 +272,7 @@ func TestRestoreThatOnlyUndoesADisable(t *testing.T) {
 	o.restore(elsewhere, dump)
 	o.repoint(0, o.Database, elsewhere)
 	awaitUnhealthy(t, o.Metrics[0], "being fed from another copy")
+	o.Senders[0].AwaitOutput("waiting for that to run out").AwaitOutput("a name server refuses this database")
 	o.repoint(1, o.Database, elsewhere)
 	o.expectRewind(0)
 }
@@ -291,7 +292,7 @@ func TestNameServerReplacedWhileTheOldOneRuns(t *testing.T) {
 
 	twins := *o.Cluster
 	twins.DNS = [2]string{address, o.DNS[1]}
-	promise, _ := watchPromise(t, &twins, o.device.Name)
+	promise, _ := twins.WatchPromise(t, o.device.Name)
 	for n := range 4 {
 		promise(o.publish(n % 2))
 	}
