@@ -4,10 +4,9 @@ import (
 	"bufio"
 	"database/sql"
 	"errors"
-	"fmt"
 	"net"
 	"net/http"
-	"slices"
+	"os"
 	"syscall"
 	"testing"
 	"time"
@@ -110,15 +109,8 @@ func (c *cluster) resync(b *testing.B) {
 	took := inTurns(5, func() float64 {
 		c.AwaitHealthy(b)
 		c.Servers[0].Kill()
-		return timed(func() {
-			c.Servers[0].Start().Await("the records", func() error {
-				reply, err := h.Ask(c.DNS[0], "n1."+owner.challengeName(), dns.TypeTXT)
-				if err == nil && (reply.Rcode != dns.RcodeSuccess || !slices.Contains(h.Values(reply), token)) {
-					err = fmt.Errorf("the answer is %s", reply)
-				}
-				return err
-			})
-		})
+		h.Check(b, os.RemoveAll(savedRecords(c.Servers[0])))
+		return timed(func() { awaitValue(c.Servers[0].Start(), c.DNS[0], "n1."+owner.challengeName(), dns.TypeTXT, token) })
 	})
 	report(b, row{work: "resync of 100,000 records", unit: seconds, ours: took[0], target: under(3)})
 }

@@ -14,7 +14,7 @@ func BenchmarkDNS(b *testing.B) {
 	const names = 10_000
 	dnsperf, database := h.Need(b, "dnsperf"), newSQLite(b)
 	f := newFleet(b, database, names)
-	api, ours := startService(b, database)
+	api, ours, _ := startService(b, database)
 	inParallel(b, 64, names, func(int) error { return f.publish(api) })
 
 	var zone, queries strings.Builder
@@ -35,5 +35,5 @@ func BenchmarkDNS(b *testing.B) {
 		}
 	}
 	rate := inTurns(7, load(ours), load(knot.Address))
-	report(b, row{"TXT queries over UDP, 10,000 names", perSecond, rate[0], "Knot", rate[1], atLeast(0.75).ofPeer()})
+	report(b, row{"TXT queries over UDP, 10,000 names", perSecond, rate[0], "Knot", rate[1], atLeast(0.95).ofPeer()})
 }

@@ -79,19 +79,25 @@ func memoryOf(b *testing.B, p *h.Process, kind string) float64 {
 	return 1024 * numberAfter(b, string(h.Read(b, fmt.Sprintf("/proc/%d/status", p.Cmd.Process.Pid))), kind)
 }
 
-// idleShare returns the share of one core that a process uses while it is left alone for d.
-func idleShare(b *testing.B, p *h.Process, d time.Duration) float64 {
+// cpuTime returns the seconds that running processes have used.
+func cpuTime(b *testing.B, processes ...*h.Process) float64 {
 	b.Helper()
-	used := func() (nanoseconds float64) {
+	var nanoseconds float64
+	for _, p := range processes {
 		threads, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", p.Cmd.Process.Pid))
 		h.Check(b, err)
 		h.Equal(b, "the kernel keeps scheduler statistics", len(threads) > 0, true)
 		for _, path := range threads {
 			nanoseconds += numberAfter(b, string(h.Read(b, path)), "")
 		}
-		return nanoseconds
 	}
-	before := used()
+	return nanoseconds / 1e9
+}
+
+// idleShare returns the share of one core that a process uses while it is left alone for d.
+func idleShare(b *testing.B, p *h.Process, d time.Duration) float64 {
+	b.Helper()
+	before := cpuTime(b, p)
 	time.Sleep(d)
-	return (used() - before) / float64(d)
+	return (cpuTime(b, p) - before) / d.Seconds()
 }

@@ -2,20 +2,47 @@ package bench
 
 import (
 	"database/sql"
+	"slices"
 	"testing"
 
+	"github.com/certloop/certloop/cmd/internal/tools/lab"
 	h "github.com/certloop/certloop/internal/harness"
+	"github.com/certloop/certloop/kvpsend"
 )
 
+const publishClients, publishRounds, tokensPerRound = 32, 5, 3000
+
 func BenchmarkPublishing(b *testing.B) {
-	const clients, tokens = 32, 3000
-	database := newSQLite(b)
-	f := newFleet(b, database, 5*tokens)
-	api, _ := startService(b, database)
-	rate := inTurns(5, func() float64 {
-		return tokens / timed(func() { inParallel(b, clients, tokens, func(int) error { return f.publish(api) }) })
+	b.Run("SQLite", func(b *testing.B) {
+		database := newSQLite(b)
+		f := newFleet(b, database, publishRounds*tokensPerRound)
+		api, _, node := startService(b, database)
+		f.publishTogether(b, "publishing on SQLite, 32 clients", atLeast(8000), []string{api}, node.Process)
 	})
-	report(b, row{work: "publishing on SQLite, 32 clients", unit: perSecond, ours: rate[0], target: atLeast(1500)})
+	b.Run("PostgreSQL", func(b *testing.B) {
+		c := h.StartCluster(b, binaries.Path(b, "certloop-server"), lab.Zone, kvpsend.DefaultLease.String())
+		h.Equal(b, "fsync", h.SQL(b, c.Database, "SHOW fsync"), "on")
+		f := newFleet(b, c.Database, publishRounds*tokensPerRound)
+		var processes []*h.Process
+		for _, node := range slices.Concat(c.APIs[:], c.Senders[:], c.Servers[:]) {
+			processes = append(processes, node.Process)
+		}
+		f.publishTogether(b, "publishing on the 2 x 2, 32 clients", atLeast(3000), c.URLs[:], processes...)
+	})
+}
+
+// publishTogether reports the rate of many clients, which are spread over the APIs, and what that costs the processes.
+func (f *fleet) publishTogether(b *testing.B, work string, goal target, apis []string, processes ...*h.Process) {
+	before := cpuTime(b, processes...)
+	rate := inTurns(publishRounds, func() float64 {
+		return tokensPerRound / timed(func() {
+			inParallel(b, publishClients, tokensPerRound, func(n int) error { return f.publish(apis[n%len(apis)]) })
+		})
+	})
+	each := (cpuTime(b, processes...) - before) / (publishRounds * tokensPerRound)
+	report(b,
+		row{work: work, unit: perSecond, ours: rate[0], target: goal},
+		row{work: work + ": certloop's CPU time for each", unit: seconds, ours: each})
 }
 
 // addSilentInstallations adds rows whose ids and hashes are spread evenly, so that the real ones lie all over the indexes.
@@ -40,7 +67,7 @@ func BenchmarkInstallations(b *testing.B) {
 		if total > active {
 			addSilentInstallations(b, database, total-active)
 		}
-		api, _ := startService(b, database)
+		api, _, _ := startService(b, database)
 		return func() float64 { return median(f.latencies(b, api, active/rounds)) }
 	}
 	took := inTurns(rounds, among(1_000_000), among(active))

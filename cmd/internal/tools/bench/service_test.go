@@ -113,16 +113,17 @@ func (f *fleet) latencies(b *testing.B, api string, count int) (took []float64) 
 
 func newSQLite(b *testing.B) string { return filepath.Join(b.TempDir(), "server.db") }
 
-// startService starts a whole token service in one process, and returns its API's URL and its DNS address.
-func startService(b *testing.B, database string) (api, dns string) {
+// startService starts a whole token service in one process, and also returns its API's URL and its DNS address.
+func startService(b *testing.B, database string) (api, dns string, node *h.Node) {
 	api, dns = h.Address(b), h.Address(b)
 	config := fmt.Sprintf("zone = %q\ndatabase = %q\n[api]\nlisten = %q\n[dns]\nlisten = %q\nnameservers = [\"ns1.test\"]\n", lab.Zone, database, api, dns)
-	h.NewNode(b, binaries.Path(b, "certloop-server"), database+".toml", config).Start().Await("health", func() error {
+	node = h.NewNode(b, binaries.Path(b, "certloop-server"), database+".toml", config).Start()
+	node.Await("health", func() error {
 		status, body, err := h.HTTP(http.MethodGet, "http://"+api+"/healthz", "")
 		if err == nil && status != http.StatusOK {
 			err = fmt.Errorf("%d %s", status, body)
 		}
 		return err
 	})
-	return "http://" + api, dns
+	return "http://" + api, dns, node
 }
