@@ -50,10 +50,7 @@ func arrangeChain(sent []*x509.Certificate, key crypto.Signer, names []string, r
 		sent = withTrustedIssuer(leaf, roots)
 	}
 
-	chain := []*x509.Certificate{leaf}
-	for issuer := nextIssuer(chain, sent, now); issuer != nil; issuer = nextIssuer(chain, sent, now) {
-		chain = append(chain, issuer)
-	}
+	chain := pathFrom(leaf, sent, now)
 	if len(chain) == 1 {
 		return nil, fmt.Errorf("the chain does not link: the certificate came without its issuer, %q", text.Line(leaf.Issuer.String()))
 	}
@@ -73,6 +70,15 @@ func leafFor(key crypto.Signer, certs []*x509.Certificate) *x509.Certificate {
 		}
 	}
 	return nil
+}
+
+// pathFrom returns leaf and its issuers, as far up as the candidates go. Where there is a choice, the earlier one wins.
+func pathFrom(leaf *x509.Certificate, candidates []*x509.Certificate, now time.Time) []*x509.Certificate {
+	path := []*x509.Certificate{leaf}
+	for issuer := nextIssuer(path, candidates, now); issuer != nil; issuer = nextIssuer(path, candidates, now) {
+		path = append(path, issuer)
+	}
+	return path
 }
 
 // nextIssuer returns the first candidate that issued the end of chain and has not expired, or else an expired one, or nil.
@@ -108,8 +114,20 @@ func checkValidity(chain []*x509.Certificate, ordered, now time.Time) error {
 	return nil
 }
 
-func leadsTo(chain []*x509.Certificate, root string) bool {
-	return chain[len(chain)-1].Issuer.CommonName == root
+// viaRoot returns sent in an order in which arrangeChain takes the path to the root with this common name.
+// It is nil if sent holds no such path.
+func viaRoot(sent []*x509.Certificate, leaf *x509.Certificate, root string, now time.Time) []*x509.Certificate {
+	if !slices.ContainsFunc(sent, leaf.Equal) {
+		return nil
+	}
+	for n := range sent {
+		rotated := slices.Concat(sent[n:], sent[:n])
+		path := pathFrom(leaf, rotated, now)
+		if path[len(path)-1].Issuer.CommonName == root {
+			return rotated
+		}
+	}
+	return nil
 }
 
 // withTrustedIssuer completes a lone certificate that a trusted root signed directly, as small private CAs do.

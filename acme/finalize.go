@@ -49,11 +49,10 @@ func (s *finalizeSteps) finalize(ctx context.Context) (outcome, error) {
 	req := s.cert.req
 	accepted, err := s.send(ctx, req.commonName())
 	if isProblem(err, "badCSR") && req.commonName() == "" && req.firstShortDomain() != "" {
-		// Some CAs take no CSR with an empty subject. The order stays ready after that (RFC 8555, section 7.4).
-		s.cert.log.Info("the CA refused a CSR without a common name; sending one with", "error", err)
-		if again, failed := s.send(ctx, req.firstShortDomain()); again && failed == nil {
-			accepted, err = true, nil
-		}
+		accepted, err = s.sendWithCommonName(ctx, err)
+	}
+	if req.MustStaple && refusedByCA(err) {
+		err = fmt.Errorf("%w\n  a CA without OCSP, such as Let's Encrypt, refuses must_staple: if that is the cause, remove the setting", err)
 	}
 	switch {
 	case isProblem(err, "badCSR", "badPublicKey"):
@@ -69,6 +68,18 @@ func (s *finalizeSteps) finalize(ctx context.Context) (outcome, error) {
 	}
 	s.order.stored.Order.Finalized = true
 	return then(stepPollOrder, "finalized the order")
+}
+
+// sendWithCommonName is for CAs that take no CSR with an empty subject. The order stays ready after that refusal
+// (RFC 8555, section 7.4). If the subject was not the cause, the refusal stands.
+func (s *finalizeSteps) sendWithCommonName(ctx context.Context, refused error) (accepted bool, err error) {
+	s.cert.log.Info("the CA refused a CSR without a common name; sending one with", "error", refused)
+	accepted, err = s.send(ctx, s.cert.req.firstShortDomain())
+	_, orderGoesOn := s.order.resumeAt(s.order.remote)
+	if refusedByCA(err) || !orderGoesOn {
+		return false, refused
+	}
+	return accepted, err
 }
 
 // send sends the CSR, and reports whether the CA is known to have accepted it.

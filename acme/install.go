@@ -145,16 +145,20 @@ func (s *installStep) download(ctx context.Context) ([]*x509.Certificate, error)
 	if err != nil {
 		return nil, fmt.Errorf("download it: %w", err)
 	}
-	if preferred == "" || leadsTo(chain, preferred) {
+	leaf := leafFor(s.order.key, chain)
+	if preferred == "" || leaf == nil {
 		return chain, nil
+	}
+	if found := viaRoot(chain, leaf, preferred, s.cert.now()); found != nil {
+		return found, nil
 	}
 	for _, url := range alternates[:min(len(alternates), maxAlternates)] {
 		other, _, err := client.Chain(ctx, signer, url)
 		if err != nil && s.canWaitForPreferredChain(err) {
 			return nil, fmt.Errorf("download an alternative chain: %w", err)
 		}
-		if err == nil && leadsTo(other, preferred) && other[0].Equal(chain[0]) {
-			return other, nil
+		if found := viaRoot(other, leaf, preferred, s.cert.now()); found != nil {
+			return found, nil
 		}
 	}
 	s.cert.log.Warn("the CA does not offer the preferred chain; taking its default", "preferred_chain", preferred)

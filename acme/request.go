@@ -89,7 +89,7 @@ func (r Request) normalized() (Request, error) {
 	r.Domains = domains
 	r.Methods, err = r.assignMethods()
 	if err == nil && r.NeedsCommonName && r.commonName() == "" {
-		err = fmt.Errorf("a common name is needed, and none of the domains can be one: expected a name of at most %d characters", maxCommonName)
+		err = fmt.Errorf("a common name is needed, and none of the domains can be one: expected a name of at most %d characters\n  add one, or set common_name", maxCommonName)
 	}
 	return r, err
 }

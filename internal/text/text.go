@@ -48,7 +48,7 @@ func Line(s string) string {
 	var kept []string
 	length, links := 0, 0
 	for word := range strings.FieldsSeq(Printable(s)) {
-		isLink := len(word) <= maxLink && (strings.Contains(word, "https://") || strings.Contains(word, "http://"))
+		isLink := len(word) <= maxLink && strings.Contains(word, "://")
 		switch room := maxLine - length; {
 		case len(word) <= room:
 			kept = append(kept, word)

@@ -114,8 +114,8 @@ func (p *Problem) Error() string {
 func (r *Reply) Problem() *Problem {
 	p := &Problem{Status: r.Status, RetryAfter: r.RetryAfter()}
 	var doc struct {
-		Type, Detail string
-		Subproblems  []struct{ Detail string }
+		Type, Detail, Instance string
+		Subproblems            []struct{ Detail string }
 	}
 	switch {
 	case r.Status/100 == 3:
@@ -126,6 +126,10 @@ func (r *Reply) Problem() *Problem {
 		details := []string{doc.Detail}
 		for _, sub := range doc.Subproblems {
 			details = append(details, sub.Detail)
+		}
+		// A CA names here the page that a person must visit, such as for new terms (RFC 8555, section 7.3.3).
+		if strings.HasPrefix(doc.Instance, "http") && !strings.Contains(doc.Detail, doc.Instance) {
+			details = append(details, "see "+doc.Instance)
 		}
 		p.Type, p.Detail = text.Line(doc.Type), text.Line(strings.Join(details, "; "))
 	}

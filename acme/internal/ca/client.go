@@ -43,6 +43,7 @@ type Client struct {
 
 	endpoint  *Endpoint
 	directory *web.Reply
+	nonceURL  string
 	inFlight  *semaphore.Weighted
 }
 
@@ -66,6 +67,7 @@ func (e *Endpoint) Connect(ctx context.Context) (*Client, error) {
 	c := &Client{endpoint: e, inFlight: semaphore.NewWeighted(maxInFlight)}
 	reply, err := c.call(ctx, Signer{}, func(core *api.Core) error {
 		d := core.GetDirectory()
+		c.nonceURL = d.NewNonceURL
 		c.Directory = Directory{
 			Terms:       text.Line(d.Meta.TermsOfService),
 			NeedsEAB:    d.Meta.ExternalAccountRequired,

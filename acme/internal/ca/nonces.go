@@ -2,6 +2,8 @@ package ca
 
 import (
 	"context"
+	"net/http"
+	"slices"
 	"sync"
 	"time"
 
@@ -18,6 +20,9 @@ const (
 	// Let's Encrypt allows an address 20 requests for a nonce a second, and a burst of 10.
 	nonceRequestsPerSecond = 15
 	nonceRequestBurst      = 9
+
+	// A nonce that is fetched ahead of need is not worth a longer wait than this.
+	stockTimeout = time.Second
 )
 
 // noncePool holds the nonces that one CA's replies have brought, for any later request to that CA.
@@ -34,6 +39,8 @@ type nonce struct {
 	received time.Time
 }
 
+func (n nonce) isStale() bool { return time.Since(n.received) > nonceLife }
+
 func newNoncePool() *noncePool {
 	return &noncePool{
 		requests: rate.NewLimiter(nonceRequestsPerSecond, nonceRequestBurst),
@@ -47,7 +54,7 @@ func (p *noncePool) add(value string) {
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.nonces = append(p.nonces[max(0, len(p.nonces)-maxNonces):], nonce{value, time.Now()})
+	p.nonces = append(p.nonces[max(0, len(p.nonces)+1-maxNonces):], nonce{value, time.Now()})
 	wait.Poke(p.arrived)
 }
 
@@ -60,11 +67,19 @@ func (p *noncePool) take() string {
 	}
 	newest := p.nonces[len(p.nonces)-1]
 	p.nonces = p.nonces[:len(p.nonces)-1]
-	if time.Since(newest.received) > nonceLife {
+	if newest.isStale() {
 		p.nonces = nil
 		return ""
 	}
 	return newest.value
+}
+
+// lacking is how many more nonces it takes for so many requests at once, after one request that is about to be sent.
+func (p *noncePool) lacking(requests int) int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.nonces = slices.DeleteFunc(p.nonces, nonce.isStale)
+	return max(0, requests-max(len(p.nonces), 1))
 }
 
 // await returns a nonce from the pool, or the empty string once the caller may ask the CA for one.
@@ -82,5 +97,22 @@ func (p *noncePool) await(ctx context.Context) (string, error) {
 		case <-ctx.Done():
 			return "", context.Cause(ctx)
 		}
+	}
+}
+
+// stockNonce puts one more nonce into the pool, unless the CA's limits leave no room for the request.
+// After a failure, the request that needs the nonce fetches it.
+func (c *Client) stockNonce(ctx context.Context) {
+	if c.endpoint.pace.isSpacing() || !c.endpoint.nonces.requests.Allow() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, stockTimeout)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodHead, c.nonceURL, nil)
+	if err != nil || req.URL.Scheme != "https" {
+		return
+	}
+	if reply, err := c.endpoint.web.Do(ctx, req); err == nil {
+		c.endpoint.nonces.add(reply.Header.Get(nonceHeader))
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/go-acme/lego/v4/acme"
@@ -44,6 +45,12 @@ type Order struct {
 
 // NewOrder places an order for domains and IP addresses. replaces is an ARI certificate id, or empty.
 func (c *Client) NewOrder(ctx context.Context, s Signer, domains []string, profile, replaces string) (*Order, error) {
+	// The authorizations are fetched next, all at once. The order's reply brings the nonce for one of them.
+	var stocking sync.WaitGroup
+	defer stocking.Wait()
+	for range c.endpoint.nonces.lacking(min(len(domains), maxInFlight)) {
+		stocking.Go(func() { c.stockNonce(ctx) })
+	}
 	return c.order(ctx, "", request{signer: s, once: true, do: func(core *api.Core) error {
 		_, err := core.Orders.NewWithOptions(domains, &api.OrderOptions{Profile: profile, ReplacesCertID: replaces})
 		return err

@@ -66,6 +66,13 @@ func (p *pacer) slowDown(now time.Time, retryAfter time.Duration) {
 	p.next = wait.Later(p.next, p.pauseUntil)
 }
 
+// isSpacing reports whether the CA has lately refused a request as too fast.
+func (p *pacer) isSpacing() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.gap > 0
+}
+
 // speedUp follows a request that the CA has accepted.
 func (p *pacer) speedUp() {
 	p.mu.Lock()
