@@ -13,6 +13,7 @@ import (
 	"net"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/certloop/certloop/acme/internal/ca"
 	"github.com/certloop/certloop/internal/pki"
@@ -51,8 +52,8 @@ func (s *finalizeSteps) finalize(ctx context.Context) (outcome, error) {
 	if isProblem(err, "badCSR") && req.commonName() == "" && req.firstShortDomain() != "" {
 		accepted, err = s.sendWithCommonName(ctx, err)
 	}
-	if req.MustStaple && refusedByCA(err) {
-		err = fmt.Errorf("%w\n  a CA without OCSP, such as Let's Encrypt, refuses must_staple: if that is the cause, remove the setting", err)
+	if refusedByCA(err) {
+		err = fmt.Errorf("%w%s", err, csrAdvice(req))
 	}
 	switch {
 	case isProblem(err, "badCSR", "badPublicKey"):
@@ -68,6 +69,17 @@ func (s *finalizeSteps) finalize(ctx context.Context) (outcome, error) {
 	}
 	s.order.stored.Order.Finalized = true
 	return then(stepPollOrder, "finalized the order")
+}
+
+// csrAdvice names the settings that CAs are known to refuse a CSR for, each on a line of its own.
+func csrAdvice(req Request) (advice string) {
+	if req.MustStaple {
+		advice += "\n  a CA without OCSP, such as Let's Encrypt, refuses must_staple: if that is the cause, remove the setting"
+	}
+	if req.CommonName != "" && !slices.Contains(req.Domains, strings.ToLower(req.CommonName)) {
+		advice += "\n  most CAs take a common_name only if it is one of the domains"
+	}
+	return advice
 }
 
 // sendWithCommonName is for CAs that take no CSR with an empty subject. The order stays ready after that refusal

@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"errors"
 	"fmt"
+	"net/http"
 	"time"
 
 	"github.com/certloop/certloop/acme/internal/ca"
@@ -43,6 +44,9 @@ func (i *Issuer) rotate(ctx context.Context, a *authority) (bool, error) {
 		account, err = client.LookUp(ctx, old)
 		if err == nil {
 			err = client.ChangeKey(ctx, ca.Signer{Key: old, URL: account.URL}, next)
+		}
+		if p := caProblem(err); p != nil && p.Status == http.StatusNotImplemented {
+			err = fmt.Errorf("this CA does not change account keys, so the old key stays in use: %w", err)
 		}
 	}
 	if err == nil {

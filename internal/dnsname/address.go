@@ -11,6 +11,9 @@ import (
 // Identifier normalizes what a certificate can be for: an IP address (RFC 8738), or a name as Certifiable takes it.
 func Identifier(name string) (string, error) {
 	address, err := netip.ParseAddr(strings.Trim(strings.TrimSpace(name), "[]"))
+	if err != nil && looksLikeAddress(name) {
+		return "", errors.New("it is neither that nor one IP address, as in 192.0.2.7 or 2001:db8::7")
+	}
 	if err != nil {
 		return Certifiable(name)
 	}
@@ -18,6 +21,11 @@ func Identifier(name string) (string, error) {
 		return "", errors.New("it is not the address of one host")
 	}
 	return address.Unmap().String(), nil
+}
+
+// looksLikeAddress is true of a short, padded or mistyped IPv4 address, a network, and an address with a port.
+func looksLikeAddress(name string) bool {
+	return strings.Contains(name, ".") && strings.ContainsAny(name, "0123456789") && strings.Trim(name, "0123456789.*/: ") == ""
 }
 
 // IsAddress reports whether a normalized identifier is an IP address.

@@ -97,23 +97,29 @@ func peerClients(b *testing.B, l *lab.Lab, count int) []*acmeClient {
 	return clients
 }
 
+// raceClients has certloop and its peers take turns at getting a certificate, each until it has spent budget seconds.
+func raceClients(b *testing.B, l *lab.Lab, names int, budget float64) (ours *acmeClient, peers []*acmeClient) {
+	ours = &acmeClient{name: "certloop", chain: "state/live/c0/fullchain.pem", command: func(dir string) *exec.Cmd {
+		return exec.Command(binaries.Path(b, "certloop"), "run", "--once", "--config", deviceConfig(b, l, dir, 1, names))
+	}}
+	peers = peerClients(b, l, names)
+	for range 5 {
+		for _, c := range append([]*acmeClient{ours}, peers...) {
+			if c.spent < budget {
+				c.run(b, names)
+			}
+		}
+	}
+	return ours, peers
+}
+
 func BenchmarkIssuance(b *testing.B) {
 	l := startLab(b, lab.PebbleOptions{OCSP: true})
 	for _, size := range []struct {
 		names int
 		work  string
 	}{{1, "issuance, 1 name"}, {10, "issuance, 10 names"}} {
-		ours := &acmeClient{name: "certloop", chain: "state/live/c0/fullchain.pem", command: func(dir string) *exec.Cmd {
-			return exec.Command(binaries.Path(b, "certloop"), "run", "--once", "--config", deviceConfig(b, l, dir, 1, size.names))
-		}}
-		peers := peerClients(b, l, size.names)
-		for range 5 {
-			for _, c := range append([]*acmeClient{ours}, peers...) {
-				if c.spent < issuanceBudget {
-					c.run(b, size.names)
-				}
-			}
-		}
+		ours, peers := raceClients(b, l, size.names, issuanceBudget)
 		for _, peer := range peers {
 			report(b, row{size.work, seconds, median(ours.took), peer.name, median(peer.took), atMost(0.5)})
 		}
