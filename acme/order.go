@@ -85,6 +85,10 @@ func (s *orderSteps) create(ctx context.Context) (outcome, error) {
 		if p := caProblem(err); p != nil && p.Status/100 == 4 {
 			attempt.Placing = wasPlacing
 		}
+		if isStepCA(s.account.orderList) && isProblem(err, "serverInternal") {
+			err = fmt.Errorf("%w\n  if step-ca logs \"error unmarshaling orderIDs\", it has spoilt this account: "+
+				"move this CA's folder out of accounts/ in the state directory, and certloop creates another", err)
+		}
 		return s.account.recheck(ctx, err)
 	}
 

@@ -3,6 +3,7 @@ package acme
 import (
 	"context"
 	"log/slog"
+	"regexp"
 	"slices"
 	"sync"
 
@@ -11,6 +12,12 @@ import (
 
 // RFC 8555 does not say whether the order list has the newest first or last, so this many are read from each end.
 const listedFromEachEnd = 20
+
+var stepCAOrderList = regexp.MustCompile(`/account/[A-Za-z0-9]{32}/orders$`)
+
+// isStepCA tells step-ca by the URL of the account's order list. That list must never be read: if none of its orders
+// is pending, step-ca 0.30 stores an empty value in its place, and from then on fails every order of the account.
+func isStepCA(orderList string) bool { return stepCAOrderList.MatchString(orderList) }
 
 // orderMayBeLost reports whether the CA may hold an order whose URL is not on disk. Otherwise all that the order list
 // could show are other certificates' orders, and ones that were given up on purpose.
@@ -32,7 +39,7 @@ func (s *orderSteps) orderMayBeLost() bool {
 
 // findInList is the part of step 5 that looks in the account's order list. It takes the order that has got furthest.
 func (s *orderSteps) findInList(ctx context.Context) (outcome, error) {
-	if s.account.orderList == "" || !s.orderMayBeLost() {
+	if s.account.orderList == "" || isStepCA(s.account.orderList) || !s.orderMayBeLost() {
 		return then(stepCreateOrder, "no unfinished order")
 	}
 	urls, err := s.session.client.Orders(ctx, s.session.signer, s.account.orderList)

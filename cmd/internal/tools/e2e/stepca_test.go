@@ -16,10 +16,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/certloop/certloop/acme/agent"
+	"github.com/go-acme/lego/v4/acme/api"
+
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/testpki"
+	"github.com/certloop/certloop/state"
 )
 
 // stepWorld is a world whose CA is step-ca.
@@ -43,6 +45,7 @@ func findStepCA(t *testing.T) string {
 const stepConfig = `{
 	"root": "root.pem", "crt": "issuer.pem", "key": "issuer.key",
 	"address": %q, "dnsNames": ["127.0.0.1"],
+	"logger": {"format": "text"},
 	"db": {"type": "badgerv2", "dataSource": "db"},
 	"crl": {"enabled": true, "generateOnRevoke": true, "idpURL": %q},
 	"authority": {"provisioners": [{"type": "ACME", "name": "acme", "options": {"x509": {"template": %q}}}]}
@@ -129,6 +132,28 @@ func TestStepCAWithManyOrdersAtOnce(t *testing.T) {
 	h.Equal(t, "status is OK", s.status().OK, true)
 }
 
+// A certificate that is added later is the usual reason to look into the order list.
+func TestStepCASpoilsAnAccountWhoseOrderListIsRead(t *testing.T) {
+	t.Parallel()
+	s := newStepWorld(t, "")
+	s.once(0)
+	s.configure(certificate("web", ownNames), certificate("later", `"later.{installation}"`))
+	s.once(0)
+
+	account := testpki.Must(state.Inspect(s.path("state"))).Account(s.DirectoryURL)
+	registration, key, err := account.Load()
+	h.Check(t, err)
+	otherClient := testpki.Must(api.New(&http.Client{Transport: s.transport()}, "", s.DirectoryURL, registration.URL, key))
+	_, _, err = otherClient.Certificates.Get(registration.Orders, true)
+	h.Check(t, err)
+	s.certloop("renew", "web").Expect(1, "it has spoilt this account")
+	s.process.AwaitOutput("error unmarshaling orderIDs")
+
+	folders := testpki.Must(filepath.Glob(s.path("state", "accounts", "*")))
+	h.Check(t, os.Rename(folders[0], s.path("spoilt")))
+	s.certloop("renew", "web").Expect(0, "created the account")
+}
+
 func TestStepCARevokesByItsCRL(t *testing.T) {
 	t.Parallel()
 	s := newStepWorld(t, "")
@@ -161,7 +186,8 @@ func TestStepCAWhoseCRLIsUnreachable(t *testing.T) {
 	status := s.status().Certificates[0]
 	h.Equal(t, "at first", fmt.Sprint(status.OK, " ", status.CRL, " ", len(status.Warnings)), "true unavailable 1")
 	s.configure("[notify]", `command = ["tee", "-a", "events"]`, `failing_after = "1ms"`, certificate("web", ownNames))
-	s.certloop("run", "--once").Wait()
+	s.once(0)
+	s.once(0)
 	s.certloop("status").Expect(1, "HTTP 502")
 	h.Contains(t, string(h.Read(t, s.path("events"))), `"event":"failing"`, "HTTP 502")
 
@@ -231,8 +257,11 @@ func TestStepCARehearsal(t *testing.T) {
 	h.Write(t, s.config, s.ResolverConfig()+string(h.Read(t, s.config)))
 	s.once(0)
 	first := s.live("web")
-	s.certloop("rehearse", "web").Expect(0)
-	h.Equal(t, "result", s.status().Certificates[0].Rehearsal.Result, agent.RehearsalPassed)
+	s.certloop("rehearse", "web").Expect(0, s.DirectoryURL, "/acme/acme/account/", "dns-01 for")
+	for _, check := range s.status().Certificates[0].Rehearsal.Checks {
+		// The lab's name server is no resolver, so nothing answers for the names above its zone.
+		h.Equal(t, check.Name+": "+check.Found, check.Result == state.Passed || strings.HasPrefix(check.Name, "CAA"), true)
+	}
 	h.Equal(t, "the same after a rehearsal", s.live("web").Equal(first), true)
 	s.expectNoTokens()
 	s.process.Stop()
