@@ -129,7 +129,7 @@ func printWelcome(w io.Writer, plan *setup.Plan, installation string) {
 		}
 		fmt.Fprintf(w, "  %s\n", dnsname.CNAME(d.Name, d.Target))
 	}
-	fmt.Fprintf(w, "\nThen check with certloop doctor, and start certloop run.\n")
+	fmt.Fprintf(w, "\nThen check with certloop rehearse, and start certloop run.\n")
 	if file.Changed() && !file.IsNew {
 		fmt.Fprintf(w, "If it runs already: certloop reload\n")
 	}

@@ -3,6 +3,8 @@ package setup
 import (
 	"cmp"
 	"errors"
+	"io/fs"
+	"os"
 	"slices"
 	"strings"
 
@@ -66,6 +68,7 @@ func (f *Flags) Plan(file draft.File) (*Plan, error) {
 			return nil, err
 		}
 		p.AddedCertificate = cmp.Or(f.Name, DefaultName)
+		p.Notes = append(p.Notes, f.webrootNotes()...)
 		if len(have.CAs) == 0 || slices.Equal(have.DefaultCAs(), []string{directory}) {
 			directory = "" // it need not name the only CA
 		}
@@ -139,6 +142,16 @@ func (f *Flags) checkNewCertificate(have draft.Outline) error {
 		return lacks("--domain")
 	}
 	return nil
+}
+
+// webrootNotes names the webroots that are missing. That is no error, since an image may be configured before it has its site.
+func (f *Flags) webrootNotes() (notes []string) {
+	for _, root := range f.Webroots {
+		if _, err := os.Stat(root); errors.Is(err, fs.ErrNotExist) {
+			notes = append(notes, "The webroot "+root+" does not exist. No certificate can be had until it does.")
+		}
+	}
+	return notes
 }
 
 func sameSet(a, b []string) bool {

@@ -116,6 +116,15 @@ func TestNoFlagIsDropped(t *testing.T) {
 	h.Fails(t, err, "token_service.url")
 }
 
+func TestAMissingWebrootIsPointedOut(t *testing.T) {
+	dir := t.TempDir()
+	missing := filepath.Join(dir, "typo")
+	plan, err := apply(filepath.Join(dir, "certloop.toml"), Flags{CA: firstCA, AcceptTerms: true, Domains: list("a.test"), Webroots: []string{dir, missing}})
+	h.Check(t, err)
+	h.Equal(t, "notes", len(plan.Notes), 1)
+	h.Contains(t, plan.Notes[0], missing)
+}
+
 func TestAnEditMeanwhileIsNotLost(t *testing.T) {
 	path := h.Write(t, filepath.Join(t.TempDir(), "certloop.toml"), "state_dir = \"state\"\n")
 	f := Flags{CA: firstCA, Service: service}

@@ -153,3 +153,17 @@ func TestInitAsksOnATerminal(t *testing.T) {
 	h.StartCmd(t, cmd).Expect(0, "enrolment code", "CNAME", "smtpd_tls_chain_files = /etc/postfix/certloop/main.pem", "ssl_cert = <")
 	h.Contains(t, string(h.Read(t, w.config)), "accept_terms = true", `preset = "dovecot"`)
 }
+
+// What init writes for a preset excuses only a server that has not been set up yet.
+func TestInitsVerifyCountsOnceTheServerIsSetUp(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, lab.PebbleOptions{})
+	address, presented := presenting(t)
+	w.configure(certificate("web", ownNames, keyOutput, fmt.Sprintf("verify = %q", address), `first_verify = "warn"`, `verify_timeout = "1s"`))
+	w.once(0, "written, but not served")
+	w.certloop("renew", "web").Expect(0)
+
+	// It is set up while nothing looks, and then misses the renewal.
+	presented.Store(new(testpki.Must(w.tryLive("web"))))
+	w.certloop("renew", "web").Expect(1, "verify: "+address+" presents serial")
+}
