@@ -153,3 +153,9 @@ func TestAnycastHostsSettleByDefault(t *testing.T) {
 		h.Equal(t, "three times the default of "+name, string(h.Read(t, filepath.Join(d.SettleDir, zone))), "30s\n")
 	}
 }
+
+func TestBuiltInProvidersTakeAllTokensAtOnce(t *testing.T) {
+	for _, provider := range []publish.Provider{publish.RFC2136{}, publish.Command{}, publish.PowerDNS{}, &publish.Cloudflare{}} {
+		h.Equal(t, fmt.Sprintf("the room of %T", provider), (&publish.DNS{Provider: provider}).Room(), 0)
+	}
+}

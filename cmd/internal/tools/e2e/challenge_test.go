@@ -51,7 +51,7 @@ func newOwnDNS(t *testing.T, secondary string) *ownDNS {
 }
 
 func (d *ownDNS) use(settings ...string) {
-	d.configureAlone(fmt.Sprintf("resolver = %q\ndns_port = %s", d.resolver, h.Port(d.primary)),
+	d.configureAlone(d.resolverSettings(),
 		certificate("web", `["own.test", "*.own.test", "mail.example.test"]`, settings...))
 }
 
