@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/certloop/certloop/acme/internal/tlsa"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state"
@@ -22,6 +23,9 @@ type certificate struct {
 	files    *state.Certificate
 	progress *progressFile
 	live     *state.Generation // nil if there is none
+
+	records       *tlsa.Tracker // nil without DANE
+	configuredKey keyChoice     // req has another while DANE keeps the old key
 
 	log *slog.Logger
 	now func() time.Time
@@ -58,7 +62,16 @@ func (i *Issuer) load(req Request) (*certificate, error) {
 	if err != nil {
 		return nil, err
 	}
+	var records *tlsa.Tracker
+	if req.DANE != nil {
+		if records, err = tlsa.Load(*req.DANE, req.Domains, files, i.clock.now); err != nil {
+			return nil, err
+		}
+	}
 	return &certificate{
+		records:       records,
+		configuredKey: keyChoice{req.KeyType, req.KeyPolicy},
+
 		req:      req,
 		cas:      cas,
 		files:    files,
@@ -75,6 +88,7 @@ func (c *certificate) loadLive() error {
 		live.Revoked = true
 	}
 	c.live = live
+	c.chooseKey()
 
 	// Something other than a link in the link's place would make the switch fail, after the issuance.
 	damaged, isDamaged := errors.AsType[*state.DamagedError](err)
@@ -100,8 +114,10 @@ func (c *certificate) finishSwitch() error {
 	if !c.switchUnfinished() {
 		return nil
 	}
-	if err := c.files.DropNextKey(); err != nil {
-		return err
+	if !c.nextKeyIsWaiting() {
+		if err := c.files.DropNextKey(); err != nil {
+			return err
+		}
 	}
 	c.progress.CAs, c.progress.Advice = nil, nil
 	return c.progress.save()

@@ -59,7 +59,7 @@ func (s *finalizeSteps) finalize(ctx context.Context) (outcome, error) {
 	case isProblem(err, "badCSR", "badPublicKey"):
 		// A key whose DANE record may be out is given up only if the CA names the key as the fault.
 		if req.KeyPolicy == NewKey || isProblem(err, "badPublicKey") {
-			err = errors.Join(err, s.cert.files.DropNextKey())
+			err = errors.Join(err, s.cert.dropOrderKey())
 		}
 		return s.order.abandon(err)
 	case err != nil:

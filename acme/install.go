@@ -42,6 +42,14 @@ func (s *installStep) install(ctx context.Context) (outcome, error) {
 		return s.reject(err)
 	}
 
+	err = cert.checkDANE(ctx, s.order.key.Public(), chain)
+	if errors.Is(err, errKeyNotReady) && ctx.Err() == nil {
+		return s.orderForOldKey(err)
+	}
+	if err != nil {
+		return outcome{}, err
+	}
+
 	staged, err := cert.files.Stage(s.order.key, chain, s.origin(chain))
 	if err != nil {
 		return outcome{}, localError{err}
@@ -88,7 +96,7 @@ func (s *installStep) reject(err error) (outcome, error) {
 		return outcome{}, err
 	}
 	if revoked || s.cert.req.KeyPolicy == NewKey {
-		if err := s.cert.files.DropNextKey(); err != nil {
+		if err := s.cert.dropOrderKey(); err != nil {
 			return outcome{}, localError{err}
 		}
 		s.order.key, _ = s.cert.usableNextKey() // none, unless the live one is reused
@@ -125,6 +133,7 @@ func (s *installStep) origin(chain []*x509.Certificate) state.Origin {
 		MustStaple: req.MustStaple,
 		CommonName: req.commonName(),
 		Stuck:      stuckSince(old, chain, now),
+		KeptKey:    s.cert.keepsOldKey(),
 	}
 	if !slices.Equal(namesIn(chain[0]), req.sortedDomains()) {
 		origin.Names = strings.Join(req.sortedDomains(), " ")

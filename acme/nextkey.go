@@ -11,7 +11,9 @@ import (
 
 // keepKeyAhead makes sure that the next key is on file, if the request wants that.
 func (c *certificate) keepKeyAhead() error {
-	if c.req.KeyPolicy != KeyAhead || c.live == nil {
+	c = c.asConfigured()
+	// With DANE, a reused key has a successor once the key type changes.
+	if c.req.KeyPolicy != KeyAhead && c.records == nil || c.live == nil {
 		return nil
 	}
 	key, err := c.usableNextKey()
@@ -76,6 +78,7 @@ func (c *certificate) checkReusedKey(ctx context.Context) error {
 	case revoked:
 		c.log.Warn("the certificate has been revoked, so its key is not reused")
 		g.Revoked = true
+		c.useKey(c.configuredKey)
 		return c.files.MarkRevoked(g, false)
 	case err != nil && c.live == nil:
 		// An intact certificate has been watched all along, and an outage must not stop its renewal. This one has not.

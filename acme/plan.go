@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/certloop/certloop/acme/dane"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state"
@@ -28,6 +29,9 @@ type Plan struct {
 	// its configuration, a quarter of the time between renewal and expiry has passed with nothing done,
 	// or Error names something that no renewal mends.
 	Overdue bool
+
+	DANE     dane.Standing // as of the latest look at the TLSA records; empty without DANE
+	Warnings []string      // for a person to know, without a need to act yet
 }
 
 // situation is everything that the decisions about one certificate depend on. Its methods are pure functions.

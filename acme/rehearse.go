@@ -60,14 +60,14 @@ func (i *Issuer) Rehearse(ctx context.Context, req Request, how Rehearsal) ([]st
 	if err != nil {
 		return []state.Check{state.Judge("stored files", "files that certloop can read", "", "run as the user that certloop runs as", err)}, nil
 	}
+	checks := cert.rehearseDANE(ctx, !how.LookOnly)
 	if how.AfterIssuance && cert.provenByIssuance() {
-		return []state.Check{{Name: "validation", Result: state.Passed, Expected: "the CA finds the tokens", Found: "it has just done so, for a real order"}}, nil
+		return append(checks, state.Check{Name: "validation", Result: state.Passed, Expected: "the CA finds the tokens", Found: "it has just done so, for a real order"}), nil
 	}
 
 	limited, cancel := wait.Within(ctx, rehearsalTimeout)
 	defer cancel()
 	reader := i.reader(cert)
-	var checks []state.Check
 	var accounts []rehearsedAccount
 	for _, a := range cert.cas {
 		caChecks, account := rehearseCA(limited, a, cert.req)

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/certloop/certloop/acme/dane"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/state"
 )
@@ -61,6 +62,9 @@ type Request struct {
 	// IsRevoked, if set, is asked about a generation before its key is reused. If it cannot tell, it returns an error.
 	// The generation's Chain lacks whatever is damaged on disk.
 	IsRevoked func(context.Context, *state.Generation) (bool, error)
+
+	// DANE, if set, keeps a new key from going live before its TLSA records. NewKey then means KeyAhead. See TendDANE.
+	DANE *dane.Options
 }
 
 // The faults of a CA that BeforeSwitch can find.
@@ -76,6 +80,9 @@ const maxCommonName = 64
 // each once, and each in exactly one of its Methods.
 func (r Request) normalized() (Request, error) {
 	r.KeyType = cmp.Or(r.KeyType, ECDSAP256)
+	if r.DANE != nil && r.KeyPolicy == NewKey {
+		r.KeyPolicy = KeyAhead
+	}
 	if err := r.KeyType.Check(); err != nil {
 		return r, fmt.Errorf("key type %q: %w", r.KeyType, err)
 	}

@@ -77,9 +77,8 @@ func (i *Issuer) Plan(req Request) (Plan, error) {
 		return Plan{}, err
 	}
 	plan := cert.situation().plan()
-	if key, _ := cert.usableNextKey(); key != nil {
-		plan.NextKey = key.Public()
-	}
+	plan.NextKey = cert.intendedKey()
+	plan.addDANE(cert)
 	return plan, nil
 }
 
@@ -87,6 +86,11 @@ func (i *Issuer) Plan(req Request) (Plan, error) {
 func (i *Issuer) issue(ctx context.Context, cert *certificate, tokens *tokenKeeper) error {
 	unlock := i.sameNames.lock(ctx, cert.req, sameNamesWait)
 	defer unlock()
+
+	cert.lookAndChooseKey(ctx)
+	if cert.keepsOldKey() {
+		cert.log.Warn("keeping the old key, since DANE is not ready for the next")
+	}
 
 	var errs []error
 	for _, directory := range failoverOrder(cert.directories(), cert.live) {

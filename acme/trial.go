@@ -42,6 +42,7 @@ func (i *Issuer) Trial(ctx context.Context, req Request, c CA, withHooks bool) (
 	authority := cmp.Or(findAuthority(i.cas, c.Directory), scratch.cas[0])
 
 	req.CAs, req.KeyPolicy, req.BeforeSwitch = []string{c.Directory}, NewKey, nil
+	req.DANE = nil
 	throwAway, err := scratch.load(req)
 	if err != nil {
 		return nil, err
@@ -58,7 +59,11 @@ func (i *Issuer) Trial(ctx context.Context, req Request, c CA, withHooks bool) (
 	if failure == nil {
 		failure = errors.Join(unmetSettings(throwAway.req, throwAway.live), hookProblem(actual.progress.Progress))
 	}
-	return trialChecks(authority, throwAway.live, run.validation.reused, failure), context.Cause(ctx)
+	checks := trialChecks(authority, throwAway.live, run.validation.reused, failure)
+	if actual.records != nil && actual.loadLive() == nil {
+		checks = append(checks, actual.rehearseDANE(ctx, false)...)
+	}
+	return checks, context.Cause(ctx)
 }
 
 func trialChecks(a *authority, issued *state.Generation, reused int, failure error) []state.Check {

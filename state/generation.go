@@ -42,6 +42,7 @@ type Origin struct {
 	Stuck      time.Time `json:"stuck_since,omitzero"`    // if predecessors expire when it does: when the first of them began
 	Names      string    `json:"names,omitempty"`         // as asked for, with spaces between them, if the CA has added others
 	CommonName string    `json:"common_name,omitempty"`   // as asked for
+	KeptKey    bool      `json:"kept_key,omitempty"`      // it has its predecessor's key, since DANE was not ready for the next
 }
 
 func (o *Origin) complete() bool { return o.Directory != "" && o.Order != "" }

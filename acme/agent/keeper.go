@@ -40,6 +40,7 @@ type keeper struct {
 	notifier  *notifier
 
 	failingAfter time.Duration
+	daneLogged   string // what the log last said of the TLSA records
 	issuedHere   string // the serial of the latest certificate that this process has got
 }
 
@@ -98,8 +99,9 @@ func (k *keeper) round(ctx context.Context, backoff *loopBackoff) time.Time {
 	}
 	deployErr := k.deployer.deployDue(ctx, k.watcher.material())
 	unserved := k.deployer.lookAtServers(ctx, k.watcher.live, k.lookSoon.Swap(false))
+	next, daneErr := k.tendDANE(ctx, next)
 	next = k.rehearseIfDue(ctx, next)
-	k.announce(ctx, errors.Join(err, deployErr, unserved.all()))
+	k.announce(ctx, errors.Join(err, deployErr, unserved.all(), daneErr))
 
 	next = k.deployer.before(next)
 	next = k.notifier.before(next)
@@ -172,6 +174,8 @@ func (k *keeper) once(ctx context.Context, since time.Time) error {
 	}
 	err = errors.Join(err, k.deployer.deployAll(ctx, k.watcher.material()))
 	unserved := k.deployer.lookAtServers(ctx, k.watcher.live, true)
+	_, daneErr := k.tendDANE(ctx, time.Time{})
+	err = errors.Join(err, daneErr)
 	k.rehearseIfDue(ctx, time.Time{})
 	k.announce(ctx, errors.Join(err, unserved.all()))
 	return cmp.Or(err, unserved.failures)
@@ -201,6 +205,8 @@ func (k *keeper) renew(ctx context.Context) error {
 	}
 	k.watcher.refreshCRLs(ctx, time.Time{})
 	unserved := k.deployer.lookAtServers(ctx, k.watcher.live, true)
+	_, daneErr := k.tendDANE(ctx, time.Time{})
+	err = errors.Join(err, daneErr)
 	k.rehearseIfDue(ctx, time.Time{})
 	k.announce(ctx, errors.Join(err, unserved.all()))
 	return err

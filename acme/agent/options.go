@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/acme/dane"
 	"github.com/certloop/certloop/acme/deploy"
 	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/staple"
@@ -105,6 +106,8 @@ type Certificate struct {
 	Methods    []acme.Method // for domains that Publisher does not prove; a nil Publisher is the token service here too
 	CommonName string
 	Manual     bool // only Renew replaces it
+
+	DANE *dane.Options // nil means that no TLSA record names the key
 
 	// These enclose each validation. Use them to stop and start a server whose port a listener needs.
 	BeforeValidation, AfterValidation Command

@@ -69,6 +69,7 @@ func (c Certificate) request(service *servicePublisher) acme.Request {
 		NeedsCommonName: slices.ContainsFunc(c.Deploy, func(t Target) bool { return t.NeedsCommonName }),
 		CAs:             c.CAs,
 		Manual:          c.Manual,
+		DANE:            c.DANE,
 		Challenges:      c.Challenges,
 		Publisher:       orService(c.Publisher),
 	}

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/certloop/certloop/acme"
+	"github.com/certloop/certloop/acme/dane"
 	"github.com/certloop/certloop/staple"
 	"github.com/certloop/certloop/staple/watch"
 )
@@ -59,6 +60,8 @@ type CertificateStatus struct {
 	// The SHA-256 of the SubjectPublicKeyInfo, as a TLSA record 3 1 1 has it.
 	KeyDigest     string `json:"key_sha256,omitempty"`
 	NextKeyDigest string `json:"next_key_sha256,omitempty"`
+
+	DANE dane.Standing `json:"dane,omitempty"`
 
 	RenewAt     time.Time `json:"renew_at,omitzero"`
 	RenewReason string    `json:"renew_reason,omitempty"`

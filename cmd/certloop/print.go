@@ -64,13 +64,22 @@ func (a *app) tlsaCommand() *cobra.Command {
 					failed = fmt.Errorf("certificate %q: %s", cert.Name, cmp.Or(s.Error, "it has not been issued yet"))
 				}
 				if err = errors.Join(err, failed); failed == nil {
-					printTLSA(cmd.OutOrStdout(), s, cert.KeyPolicy, port)
+					ports := []uint16{port}
+					if cert.DANE != nil && len(cert.DANE.Ports) > 0 && !cmd.Flags().Changed("port") {
+						ports = cert.DANE.Ports
+					}
+					if cert.DANE != nil && len(cert.DANE.Hosts) > 0 {
+						s.Domains = cert.DANE.Hosts
+					}
+					for _, port := range ports {
+						printTLSA(cmd.OutOrStdout(), s, cert.KeyPolicy, port)
+					}
 				}
 			}
 			return err
 		}),
 	}
-	cmd.Flags().Uint16Var(&port, "port", 25, "the TCP port that the records are for")
+	cmd.Flags().Uint16Var(&port, "port", 25, "the TCP port that the records are for, in place of those of [certificate.dane]")
 	return cmd
 }
 

@@ -40,12 +40,5 @@ func (p RFC2136) Remove(ctx context.Context, r Record) error {
 }
 
 func (p RFC2136) update(ctx context.Context, name string, add, remove []dnsclient.Record) error {
-	zone := p.Zone
-	if zone == "" {
-		var err error
-		if zone, err = dnsclient.ZoneAt(ctx, p.Server, name); err != nil {
-			return err
-		}
-	}
-	return dnsclient.Update(ctx, p.Server, zone, dnsclient.TSIG(p.Key), add, remove)
+	return dnsclient.UpdateAt(ctx, p.Server, p.Zone, name, dnsclient.TSIG(p.Key), add, remove)
 }

@@ -57,6 +57,16 @@ func Update(ctx context.Context, server, zone string, key TSIG, add, remove []Re
 	return nil
 }
 
+// UpdateAt is Update for records at one name. If zone is empty, the server is asked which of its zones holds the name.
+func UpdateAt(ctx context.Context, server, zone, name string, key TSIG, add, remove []Record) (err error) {
+	if zone == "" {
+		if zone, err = ZoneAt(ctx, server, name); err != nil {
+			return err
+		}
+	}
+	return Update(ctx, server, zone, key, add, remove)
+}
+
 func (k TSIG) send(ctx context.Context, server string, m *dns.Msg) error {
 	name := dns.CanonicalName(k.Name)
 	m.SetTsig(name, dns.Fqdn(cmp.Or(k.Algorithm, "hmac-sha256")), 300, time.Now().Unix())
@@ -82,10 +92,17 @@ func toRR(r Record) dns.RR {
 		return &dns.A{Hdr: h, A: net.ParseIP(r.Value)}
 	case dns.TypeAAAA:
 		return &dns.AAAA{Hdr: h, AAAA: net.ParseIP(r.Value)}
+	case dns.TypeTLSA:
+		h.Ttl = uint32(r.TTL.Seconds())
+		return &dns.TLSA{Hdr: h, Usage: 3, Selector: 1, MatchingType: 1, Certificate: r.Value}
 	}
 	h.Rrtype, h.Ttl = dns.TypeTXT, tokenTTL
 	return &dns.TXT{Hdr: h, Txt: []string{r.Value}}
 }
 
-// Record is one DNS record. Name is normalized, and Type is "TXT", "A" or "AAAA".
-type Record struct{ Name, Type, Value string }
+// Record is one DNS record. Name is normalized, and Type is "TXT", "A", "AAAA" or "TLSA".
+// A TLSA record is of the kind "3 1 1", and its Value is the digest.
+type Record struct {
+	Name, Type, Value string
+	TTL               time.Duration // of a TLSA record; the other types have their own
+}

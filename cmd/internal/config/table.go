@@ -144,6 +144,27 @@ func (t *Table) Int(key string, fallback, least, most int) int {
 	return int(v)
 }
 
+// Ints is Int for a list that is not empty. A single number is a list of one.
+func (t *Table) Ints(key string, least, most int) (values []int) {
+	n := t.lookUp(key)
+	if n == nil {
+		return nil
+	}
+	items := n.items
+	if len(items) == 0 {
+		items = []*node{n}
+	}
+	for _, item := range items {
+		v, err := strconv.ParseInt(item.data, 0, 32)
+		if item.kind != unstable.Integer || err != nil || int(v) < least || int(v) > most {
+			t.failAt(n, key, fmt.Sprintf("expected a list of whole numbers from %d to %d", least, most))
+			return nil
+		}
+		values = append(values, int(v))
+	}
+	return values
+}
+
 // Table returns a section, or nil if there is none.
 func (t *Table) Table(key string) *Table {
 	if n := t.get(key, unstable.Table, fmt.Sprintf("one section [%s], in single brackets", t.path(key))); n != nil {

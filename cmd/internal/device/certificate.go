@@ -36,6 +36,13 @@ func (c *Config) readCertificate(t *config.Table) agent.Certificate {
 	if policy := config.Value(t, "key_policy", config.OneOf("new", "reuse", "ahead")); policy != "new" {
 		cert.KeyPolicy = acme.KeyPolicy(policy)
 	}
+	cert.DANE = c.readDANE(t.Table("dane"), cert.Domains)
+	if cert.DANE != nil && cert.KeyPolicy == acme.NewKey {
+		if t.Has("key_policy") && !t.Failed() {
+			t.Fail("key_policy", `with [certificate.dane], expected "ahead" or "reuse": a key must be known before it goes live`)
+		}
+		cert.KeyPolicy = acme.KeyAhead
+	}
 	c.readChallenges(t, &cert)
 	// The certificate's own reload and outputs are a target without a name.
 	if own := c.readTarget(t, agent.Target{}); len(own.Outputs)+len(own.Reload.Args) > 0 || own.Verify.Address != "" {

@@ -89,7 +89,7 @@ func (m Mirror) Serves(ctx context.Context, tokens []kvpsend.Record) error {
 func asDNS(records []kvpsend.Record) []dnsclient.Record {
 	converted := make([]dnsclient.Record, len(records))
 	for n, r := range records {
-		converted[n] = dnsclient.Record(r)
+		converted[n] = dnsclient.Record{Name: r.Name, Type: r.Type, Value: r.Value}
 	}
 	return converted
 }

@@ -59,6 +59,7 @@ func (s *Screen) generation(c agent.CertificateStatus, now time.Time) {
 	s.field("valid", cell{text: "from " + text.Time(c.NotBefore) + " to " + text.Time(c.NotAfter)})
 	s.field("key", cell{text: string(c.KeyType) + ", SHA-256 " + c.KeyDigest})
 	s.field("next key", cell{text: c.NextKeyDigest})
+	s.field("DANE", cell{text: string(c.DANE)})
 	s.field("staple", cell{text: lasting(c.Staple, c.StapleExpires, now)})
 	s.field("CRL", cell{text: lasting(c.CRL, c.CRLExpires, now)})
 }
