@@ -35,7 +35,7 @@ func newRoot() *cobra.Command {
 
 func (a *app) load(cmd *cobra.Command) (*device.Config, error) {
 	c, err := device.Load(a.configPath)
-	c.Agent.Logger = cli.Logger(cmd.ErrOrStderr(), c.Log)
+	c.SetLogger(cli.Logger(cmd.ErrOrStderr(), c.Log))
 	return c, err
 }
 

@@ -2,6 +2,7 @@ package device
 
 import (
 	"fmt"
+	"log/slog"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -45,6 +46,18 @@ func (c *Config) readDNS(t *config.Table) *publish.DNS {
 		Settle:    config.Value(t, "settle", settlingTime),
 		SettleDir: filepath.Join(c.Agent.StateDir, "cache", "settle"),
 		Provider:  readProvider(t, name),
+	}
+}
+
+// SetLogger gives the agent its logger, and the DNS publishers too.
+func (c *Config) SetLogger(log *slog.Logger) {
+	c.Agent.Logger = log
+	for _, cert := range c.Agent.Certificates {
+		for _, method := range cert.AllMethods() {
+			if dns, ok := method.Publisher.(*publish.DNS); ok {
+				dns.Logger = log.With("certificate", cert.Name)
+			}
+		}
 	}
 }
 

@@ -62,7 +62,7 @@ func (e *examination) exposedSecrets(configPath string) (exposed []string) {
 		}
 	}
 	content, _ := bounded.ReadFile(configPath, 4<<20)
-	if regexp.MustCompile(`(?m)^[^#]*\b(eab_key|tsig_secret|token|password|webhook)\s*=`).Match(text.Decode(content)) {
+	if regexp.MustCompile(`(?m)^[^#]*\b(eab_key|tsig_secret|token|password|webhook|env)\s*=|^\s*\[[a-z.]+\.env\]`).Match(text.Decode(content)) {
 		check(configPath)
 	}
 	return exposed

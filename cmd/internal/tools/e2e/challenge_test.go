@@ -170,8 +170,15 @@ func TestPowerDNS(t *testing.T) {
 		{"name":"_acme-challenge.own.test.","type":"TXT","ttl":1,"records":[{"content":"\"somebody else's\""}]}]}`, "X-API-Key", "SECRET")
 	h.Equal(t, fmt.Sprint(reply, err), status, http.StatusCreated)
 	h.Unbound(t, d.resolver, map[string][]string{ownZone: {address}}, "_acme-challenge.mail CNAME alias."+ownZone+".")
-	d.use("[certificate.dns]", `provider = "pdns"`, `token = "SECRET"`, fmt.Sprintf(`url = "http://%s"`, api))
+	pdns := fmt.Sprintf("[certificate.dns]\nprovider = 'pdns'\ntoken = 'SECRET'\nurl = 'http://%s'", api)
+	d.use(pdns)
 	d.expectIssuedAndTidy()
+
+	// These two have their tokens at one name, whose values PowerDNS can only replace all at once.
+	d.configureAlone(d.resolverSettings(), certificate("web", `"both.own.test"`, pdns), certificate("wild", `"*.both.own.test"`, pdns))
+	d.expectIssuedAndTidy()
+	d.live("wild")
+	d.expectIssued(3, 3)
 }
 
 func TestACMEDNSAndHTTPReqClients(t *testing.T) {

@@ -123,7 +123,7 @@ func TestDANEKeepsTheOldKeyUntilTheNextIsReady(t *testing.T) {
 	kept := z.expect(dane.Missing, "kept the old key", advice)
 	h.Equal(t, "the next key, and whether all is well", fmt.Sprint(kept.NextKeyDigest, kept.OK), fmt.Sprint(first.NextKeyDigest, true))
 	z.certloop("rehearse", "web").Expect(1, "TLSA at "+smtpTLSA, "would keep the old key", first.NextKeyDigest)
-	z.certloop("doctor").Expect(1, "TLSA at "+smtpTLSA)
+	z.doctor().Expect(1, "FAIL  TLSA at "+smtpTLSA)
 
 	z.publish(first.NextKeyDigest)
 	z.certloop("rehearse", "web").Expect(0, "DNSSEC for "+smtpTLSA)

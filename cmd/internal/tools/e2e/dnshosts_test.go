@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"strconv"
 	"strings"
 	"testing"
@@ -18,6 +19,12 @@ func (d *ownDNS) resolverSettings() string {
 	return fmt.Sprintf("resolver = %q\ndns_port = %s", d.resolver, h.Port(d.primary))
 }
 
+// doctor first hides the configuration, which holds a secret, from other users.
+func (d *ownDNS) doctor() *h.Process {
+	h.Check(d.t, os.Chmod(d.config, 0o600))
+	return d.certloop("doctor")
+}
+
 // The CA and the device share a resolver that remembers an absence for an hour.
 func TestASharedResolverAndAWildcardCNAME(t *testing.T) {
 	t.Parallel()
@@ -29,7 +36,7 @@ func TestASharedResolverAndAWildcardCNAME(t *testing.T) {
 			d.resolver = h.CachingBIND(t, h.CachingUnbound(t, map[string]string{ownZone: d.primary}))
 			d.world = newWorld(t, lab.PebbleOptions{Resolver: d.resolver})
 			d.configureAlone(d.resolverSettings(), certificate("web", `["own.test", "*.own.test", "www.own.test"]`, d.rfc2136()))
-			d.certloop("doctor").Expect(0)
+			d.doctor().Expect(0)
 			d.certloop("rehearse", "web").Expect(0)
 			d.once(0)
 			d.expectIssued(1, 1)
@@ -109,7 +116,7 @@ func TestAnOrderThroughCertloopDNS(t *testing.T) {
 		d.primary, h.TSIGName, h.TSIGSecret)
 	h.Write(t, d.path("dns.env"), "DNSUPDATE_TTL=1")
 	d.use("[certificate.dns]", "provider = 'dnsupdate'", "env_file = 'dns.env'")
-	d.certloop("doctor").Expect(1, "certloop-dns help dnsupdate")
+	d.doctor().Expect(1, "certloop-dns help dnsupdate")
 
 	h.Write(t, d.path("dns.env"), variables)
 	h.Equal(t, "the secret in the log", strings.Contains(d.once(0, "deleted the tokens").Output(), h.TSIGSecret), false)
@@ -124,7 +131,7 @@ func TestDoctorTellsBrokenDNSSECFromADeadNameServer(t *testing.T) {
 	doctor := func(server string, anchors ...string) *h.Process {
 		d.resolver = h.CachingUnbound(t, map[string]string{ownZone: server}, anchors...)
 		d.configureAlone(d.resolverSettings(), certificate("web", `"own.test"`, d.rfc2136()))
-		return d.certloop("doctor")
+		return d.doctor()
 	}
 	doctor(d.primary, trustAnchors(d.primary)...).Expect(0)
 
