@@ -28,12 +28,14 @@ func (d *ownDNS) doctor() *h.Process {
 // The CA and the device share a resolver that remembers an absence for an hour.
 func TestASharedResolverAndAWildcardCNAME(t *testing.T) {
 	t.Parallel()
-	for name, records := range map[string]string{"plain": "", "wildcard": "* CNAME home.dyndns.invalid."} {
+	for name, records := range map[string]string{"plain": "", "wildcard": "* CNAME home.dyndns.test."} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			d := &ownDNS{primary: h.Address(t)}
 			h.BIND(t, d.primary, ownZone, h.LongLivedZone("127.0.0.1")+records)
-			d.resolver = h.CachingBIND(t, h.CachingUnbound(t, map[string]string{ownZone: d.primary}))
+			dyndns := "127.0.0.2:" + h.Port(d.primary)
+			h.Knot{Address: dyndns, Zone: "dyndns.test", Records: h.LongLivedZone("127.0.0.2") + "home A 127.0.0.1"}.Start(t)
+			d.resolver = h.CachingBIND(t, h.CachingUnbound(t, map[string]string{ownZone: d.primary, "dyndns.test": dyndns}))
 			d.world = newWorld(t, lab.PebbleOptions{Resolver: d.resolver})
 			d.configureAlone(d.resolverSettings(), certificate("web", `["own.test", "*.own.test", "www.own.test"]`, d.rfc2136()))
 			d.doctor().Expect(0)
