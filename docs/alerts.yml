@@ -44,6 +44,33 @@ groups:
       - alert: APIFailing
         expr: sum(rate(certloop_api_request_seconds_count{status=~"5.."}[5m])) > 0
         for: 15m
+      # Every API node reports the whole fleet, so these take the largest value of a job.
+      - alert: FleetCertificatesExpired
+        expr: max by (job) (certloop_fleet_installations{state="expired"}) > 0
+        for: 15m
+        labels:
+          severity: critical
+        annotations:
+          summary: "run certloop-server installations list --health expired"
+      - alert: FleetNeedsAttention
+        expr: max by (job, state) (certloop_fleet_installations{state=~"failing|expiring"}) > 0
+        for: 6h
+        annotations:
+          summary: "run certloop-server installations list --health {{ $labels.state }}"
+      - alert: FleetGoingSilent
+        # Some devices are always switched off.
+        expr: >-
+          max by (job) (certloop_fleet_installations{state="silent"})
+          > 0.05 * sum by (job) (max by (job, state) (certloop_fleet_installations{state!="disabled"}))
+        for: 1h
+        annotations:
+          summary: "run certloop-server installations list --silent"
+      - alert: FleetBudgetLow
+        expr: max by (job) (certloop_fleet_budget_used / certloop_fleet_budget_limit) >= 0.8
+        for: 15m
+      - alert: FleetWaitingForBudget
+        expr: max by (job) (certloop_fleet_budget_waiting) > 0
+        for: 3h
       - alert: AuthorityFailing
         expr: certloop_authority_ok == 0
         for: 2m

@@ -111,3 +111,34 @@ tests:
         exp_samples:
           - { labels: '{alertname="DatabaseRewound", instance="bad"}', value: 1 }
           - { labels: '{alertname="NameServerMisconfigured", instance="bad"}', value: 3 }
+
+  - name: a fleet with two API nodes
+    interval: 1m
+    input_series:
+      - { series: 'certloop_fleet_installations{job="bad", instance="a", state="expired"}', values: 1x400 }
+      - { series: 'certloop_fleet_installations{job="bad", instance="b", state="expired"}', values: 1x400 }
+      - { series: 'certloop_fleet_installations{job="bad", instance="a", state="failing"}', values: 1x400 }
+      - { series: 'certloop_fleet_installations{job="bad", instance="a", state="expiring"}', values: 1x400 }
+      - { series: 'certloop_fleet_installations{job="bad", instance="a", state="silent"}', values: 6x400 }
+      - { series: 'certloop_fleet_installations{job="bad", instance="a", state="ok"}', values: 91x400 }
+      - { series: 'certloop_fleet_installations{job="bad", instance="b", state="ok"}', values: 91x400 }
+      - { series: 'certloop_fleet_installations{job="bad", instance="a", state="disabled"}', values: 900x400 }
+      - { series: 'certloop_fleet_budget_used{job="bad", instance="a"}', values: 32x400 }
+      - { series: 'certloop_fleet_budget_limit{job="bad", instance="a"}', values: 40x400 }
+      - { series: 'certloop_fleet_budget_waiting{job="bad", instance="a"}', values: 1x400 }
+      - { series: 'certloop_fleet_installations{job="good", instance="a", state="expired"}', values: 0x400 }
+      - { series: 'certloop_fleet_installations{job="good", instance="a", state="failing"}', values: 0x299 1x100 }
+      - { series: 'certloop_fleet_installations{job="good", instance="a", state="silent"}', values: 4x400 }
+      - { series: 'certloop_fleet_installations{job="good", instance="a", state="ok"}', values: 96x400 }
+      - { series: 'certloop_fleet_budget_used{job="good", instance="a"}', values: 31x400 }
+      - { series: 'certloop_fleet_budget_limit{job="good", instance="a"}', values: 40x400 }
+      - { series: 'certloop_fleet_budget_waiting{job="good", instance="a"}', values: 0x299 1x100 }
+    promql_expr_test:
+      - expr: count by (alertname, job) (ALERTS{alertstate="firing"})
+        eval_time: 400m
+        exp_samples:
+          - { labels: '{alertname="FleetCertificatesExpired", job="bad"}', value: 1 }
+          - { labels: '{alertname="FleetNeedsAttention", job="bad"}', value: 2 }
+          - { labels: '{alertname="FleetGoingSilent", job="bad"}', value: 1 }
+          - { labels: '{alertname="FleetBudgetLow", job="bad"}', value: 1 }
+          - { labels: '{alertname="FleetWaitingForBudget", job="bad"}', value: 1 }

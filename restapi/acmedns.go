@@ -48,6 +48,7 @@ func (a *api) register(r request) (reply, error) {
 		return reply{}, err
 	}
 	a.audit(r, "registered", i, slog.String("code", i.Code))
+	networks = append(networks[:0], strings.Fields(i.AllowFrom)...) // a reclaimed account may have kept its own
 	return jsonReply(http.StatusCreated, struct {
 		Username   string   `json:"username"`
 		Password   string   `json:"password"`
@@ -87,9 +88,13 @@ func (a *api) update(r request) (reply, error) {
 		return reply{}, badRequest("bad_txt")
 	}
 	token := db.Token{Name: a.nameOf(i), Value: body.TXT}
+	if err := a.spend(r, i, []db.Token{token}, db.Purpose{OneAtATime: true}); err != nil {
+		return reply{}, err
+	}
 	receipt, err := a.Store.PublishRolling(r.Context(), i.ID, token, a.TokenLifetime)
 	if err != nil {
 		return reply{}, err
 	}
+	a.Store.Fleet().NotePublish(i.ID)
 	return jsonReply(http.StatusOK, map[string]string{"txt": body.TXT}), a.awaitNameServers(r, i, []db.Token{token}, receipt.Position)
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state/db"
+	"github.com/certloop/certloop/state/model"
 )
 
 // The defaults of Options.
@@ -50,6 +51,9 @@ type Options struct {
 	AddressLimit, InstallationLimit RateLimit
 	// ProxiedRequestLimit is how many requests one client behind a trusted proxy may have under way. 0 is off.
 	ProxiedRequestLimit int
+
+	// Budget limits first issuances. The zero value counts nothing.
+	Budget model.Budget
 
 	// WrongDatabase is optional. While it reports that the name servers serve another database, every request gets 503:
 	// from this one, a device would hear that it is unknown, or enrol in vain.
@@ -92,6 +96,7 @@ func (a *api) routes() []route {
 		{"POST /v1/installations", a.enrol, false},
 		{"PUT /v1/secret", a.rotateSecret, false},
 		{"PUT /v1/addresses", a.setAddresses, false},
+		{"PUT /v1/report", a.report, false},
 		{"POST /v1/challenges", a.publish, false},
 		{"DELETE /v1/challenges/{value}", a.deleteToken, false},
 		{"GET /healthz", a.health, false},

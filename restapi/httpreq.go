@@ -44,7 +44,7 @@ func (a *api) present(r request) (reply, error) {
 	if err != nil {
 		return reply{}, err
 	}
-	return a.store(r, i, []db.Token{token})
+	return a.store(r, i, []db.Token{token}, db.Purpose{OneAtATime: true})
 }
 
 func (a *api) cleanup(r request) (reply, error) {

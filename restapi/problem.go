@@ -94,7 +94,11 @@ func (p *problem) reply(h http.Header, acmeDNS bool) reply {
 		code = "forbidden"
 	}
 	h.Set("Content-Type", "application/json")
-	return jsonReply(p.Status, map[string]string{"error": code})
+	body := map[string]string{"error": code}
+	if code == codeOverBudget {
+		body["detail"] = p.Detail
+	}
+	return jsonReply(p.Status, body)
 }
 
 func jsonReply[T any](status int, body T) reply {
@@ -123,6 +127,9 @@ func readJSON[T any](r request, into *T) error {
 	err = json.Unmarshal(body, into)
 	if e, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && e.Field != "" {
 		return refuse(http.StatusBadRequest, fmt.Sprintf("the field %q has the wrong type", e.Field))
+	}
+	if _, ok := errors.AsType[*time.ParseError](err); ok {
+		return refuse(http.StatusBadRequest, "expected times such as 2030-01-31T12:00:00Z")
 	}
 	if err != nil || body[0] != '{' {
 		return refuse(http.StatusBadRequest, "expected a JSON object as the body")

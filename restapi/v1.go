@@ -117,7 +117,11 @@ func (a *api) publish(r request) (reply, error) {
 	if err != nil {
 		return reply{}, err
 	}
-	var body struct{ Records []db.Token }
+	var body struct {
+		Records []db.Token
+		Probe   bool
+		Renewal *bool
+	}
 	if err := readJSON(r, &body); err != nil {
 		return reply{}, err
 	}
@@ -129,13 +133,19 @@ func (a *api) publish(r request) (reply, error) {
 			return reply{}, err
 		}
 	}
-	return a.store(r, i, body.Records)
+	return a.store(r, i, body.Records, db.Purpose{Probe: body.Probe, Renewal: body.Renewal})
 }
 
-func (a *api) store(r request, i db.Installation, tokens []db.Token) (reply, error) {
+func (a *api) store(r request, i db.Installation, tokens []db.Token, purpose db.Purpose) (reply, error) {
+	if err := a.spend(r, i, tokens, purpose); err != nil {
+		return reply{}, err
+	}
 	receipt, err := a.Store.Publish(r.Context(), i.ID, tokens, a.TokenLifetime)
 	if err != nil {
 		return reply{}, err
+	}
+	if !purpose.Probe {
+		a.Store.Fleet().NotePublish(i.ID)
 	}
 	return jsonReply(http.StatusOK, map[string]string{"expires": text.Time(receipt.Expires)}), a.awaitNameServers(r, i, tokens, receipt.Position)
 }

@@ -53,10 +53,12 @@ func hash(secret string) []byte {
 	return sum[:]
 }
 
+func codeID(code string) string { return fmt.Sprintf("%x", hash(code)[:6]) }
+
 // NewCode draws and stores an enrolment code, and returns it with its id.
 func (s *Store) NewCode(ctx context.Context, uses int64, expires time.Time) (code, id string, err error) {
 	code = rand.Text()
-	id = fmt.Sprintf("%x", hash(code)[:6])
+	id = codeID(code)
 	return code, id, s.writeAside(ctx, `INSERT INTO codes (id, hash, uses, created, expires) VALUES ($1, $2, $3, $4, $5)`,
 		id, hash(code), uses, time.Now().UnixMilli(), expires.UnixMilli())
 }
@@ -68,19 +70,11 @@ func (s *Store) Codes(ctx context.Context) ([]Code, error) {
 
 // CancelCode ends a code, given by its id or as itself, and returns its id. Installations that used it keep working.
 func (s *Store) CancelCode(ctx context.Context, idOrCode string) (string, error) {
-	c, err := one(ctx, s.read(), scanCode, selectCodes+` WHERE id = $1 OR hash = $2`, idOrCode, hash(idOrCode))
-	if err != nil {
-		return "", err
-	}
-	return c.ID, s.write(ctx, func(ctx context.Context, b *batch) error {
-		b.markHistory()
-		_, err := b.exec(ctx, `UPDATE codes SET cancelled = TRUE WHERE id = $1`, c.ID)
-		return err
-	})
+	return s.fleet.CancelCode(ctx, actorUnknown, idOrCode)
 }
 
 func findCode(ctx context.Context, s session, code string) (Code, error) {
-	c, err := one(ctx, s, scanCode, selectCodes+` WHERE hash = $1`, hash(code))
+	c, err := one(ctx, s, scanCode, selectCodes+` WHERE hash IN ($1, $2)`, hash(code), namedHash(code))
 	if errors.Is(err, ErrNotFound) {
 		return c, ErrCodeUnknown
 	}

@@ -13,6 +13,7 @@ import (
 
 const (
 	openTimeout  = time.Minute
+	closeTimeout = 2 * time.Second
 	queryTimeout = 30 * time.Second
 )
 
@@ -31,6 +32,7 @@ type Store struct {
 
 	writes  *group[operation]
 	lookups *group[secretLookup]
+	fleet   *Fleet
 }
 
 // IsPostgres reports whether location is a PostgreSQL URL rather than the path of an SQLite file.
@@ -45,6 +47,7 @@ func Open(ctx context.Context, location string) (*Store, error) {
 	s := new(Store)
 	s.writes = newGroup(s.commit)
 	s.lookups = newGroup(s.lookUpSecrets)
+	s.fleet = newFleet(s)
 	open, name := s.openSQLite, location
 	if IsPostgres(location) {
 		open, name = s.openPostgres, "on PostgreSQL" // the URL may hold a password
@@ -58,6 +61,9 @@ func Open(ctx context.Context, location string) (*Store, error) {
 
 // Close closes the connections.
 func (s *Store) Close() error {
+	ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
+	defer cancel()
+	_ = s.fleet.storePublishes(ctx) // a crash would lose these notes too
 	if s.stopWatchdog != nil {
 		s.stopWatchdog()
 	}

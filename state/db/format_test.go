@@ -2,12 +2,14 @@ package db
 
 import (
 	"database/sql"
+	"fmt"
 	"math/big"
 	"path/filepath"
 	"testing"
 	"time"
 
 	h "github.com/certloop/certloop/internal/harness"
+	"github.com/certloop/certloop/state/model"
 )
 
 // The dumps are what format 1 stored. They never change: every later version must open them.
@@ -39,6 +41,12 @@ func opensFormat1(t *testing.T, kind, driver, location string) {
 	h.Check(t, err)
 	h.Equal(t, "the disabled one", len(all) == 3 && all[2].ID == "locked" && all[2].Disabled, true)
 	h.Equal(t, "records", f.values(), "[192.0.2.1 token]")
+
+	f.tend()
+	h.Equal(t, "the fleet", fmt.Sprint(f.summary().States), "map[disabled:1 expired:0 expiring:0 failing:0 ok:0 silent:0 unknown:2]")
+	h.Equal(t, "the fleet by code", f.ids(model.Filter{Code: device.Code}), "device")
+	f.report(device, expiringIn(60))
+	h.Equal(t, "a device that starts to report", f.show("device").State, model.StateOK)
 
 	cursor, err := f.Cursor(ctx, "mirror")
 	h.Check(t, err)

@@ -1,6 +1,7 @@
 package db
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/subtle"
@@ -64,7 +65,7 @@ type Enrolment struct {
 	WithoutCode bool // the operator has opened registration to all
 	Secret      string
 
-	ID, Username, AllowFrom string // optional; an empty ID is drawn at random
+	ID, Username, AllowFrom string // optional; the code's name comes before ID, and without either the id is random
 }
 
 // Enrol creates an installation and spends one use of the code. The same secret again gives the same
@@ -81,21 +82,7 @@ func (s *Store) Enrol(ctx context.Context, e Enrolment) (Installation, error) {
 		if i, err = one(ctx, b.session, scanInstallation, selectBySecret, hash(e.Secret)); !errors.Is(err, ErrNotFound) {
 			return err
 		}
-		i = Installation{ID: e.ID, Username: e.Username, AllowFrom: e.AllowFrom, Created: b.now}
-		i.secretHash = string(i.hashOf(e.Secret))
-		if !e.WithoutCode {
-			if i.Code, err = b.spendCode(ctx, e.Code); err != nil {
-				return err
-			}
-		}
-		if i.ID == "" {
-			i.ID = strings.ToLower(rand.Text()[:idLength])
-		}
-		b.markHistory()
-		added, err := b.insert(ctx, i)
-		if err == nil && !added {
-			return errors.New("the installation's id is taken") // not a verdict: the code's use must be undone
-		}
+		i, err = b.enrol(ctx, e)
 		return err
 	})
 	if err != nil {
@@ -104,16 +91,55 @@ func (s *Store) Enrol(ctx context.Context, e Enrolment) (Installation, error) {
 	return i, nil
 }
 
-func (b *batch) spendCode(ctx context.Context, code string) (id string, err error) {
+func (b *batch) enrol(ctx context.Context, e Enrolment) (i Installation, err error) {
+	var code codeDetails
+	if !e.WithoutCode {
+		code, err = b.spendCode(ctx, e.Code)
+		if err != nil {
+			return i, err
+		}
+	}
+	i = Installation{Username: e.Username, AllowFrom: e.AllowFrom, Code: code.ID, Created: b.now}
+	i.ID = cmp.Or(code.Name, e.ID, strings.ToLower(rand.Text()[:idLength]))
+	i.secretHash = string(i.hashOf(e.Secret))
+	b.markHistory()
+	if code.Reclaim {
+		return b.reclaim(ctx, i)
+	}
+	if code.Name != "" {
+		// If an earlier release has deleted the name's last holder, its labels and report must not pass to this one.
+		if err := b.noticeChanges(ctx, []string{i.ID}); err != nil {
+			return i, err
+		}
+	}
+	added, err := b.insert(ctx, i)
+	if err != nil {
+		return i, err
+	}
+	if !added {
+		return i, errors.New("the installation's id is taken") // not a verdict: the code's use must be undone
+	}
+	return i, b.welcome(ctx, i)
+}
+
+func (b *batch) spendCode(ctx context.Context, code string) (codeDetails, error) {
 	c, err := findCode(ctx, b.session, code)
 	if err != nil {
-		return "", err
+		return codeDetails{}, err
 	}
 	if err := c.Check(b.now); err != nil {
-		return "", verdict{err}
+		return codeDetails{}, verdict{err}
 	}
+	details, err := findCodeDetails(ctx, b.session, c.ID)
+	if err != nil {
+		return details, err
+	}
+	if err := b.checkPromise(ctx, details); err != nil {
+		return details, err
+	}
+	details.ID = c.ID
 	_, err = b.exec(ctx, `UPDATE codes SET used = used + 1 WHERE id = $1`, c.ID)
-	return c.ID, err
+	return details, err
 }
 
 func (b *batch) insert(ctx context.Context, i Installation) (added bool, err error) {
@@ -133,7 +159,7 @@ func (s *Store) Import(ctx context.Context, installations []Installation) (int, 
 				n++
 			}
 		}
-		return n, nil
+		return n, b.noticeChanges(ctx, column(chunk, func(i Installation) string { return i.ID }))
 	})
 }
 
@@ -160,31 +186,23 @@ func (s *Store) SetSecret(ctx context.Context, i Installation, secret string) er
 			return err
 		}
 		b.markHistory()
-		return touched(b.exec(ctx, `UPDATE installations SET secret_hash = $2, bcrypt = ''
+		err := touched(b.exec(ctx, `UPDATE installations SET secret_hash = $2, bcrypt = ''
 			WHERE id = $1 AND (secret_hash = $3 OR secret_hash IS NULL)`, i.ID, i.hashOf(secret), []byte(i.secretHash)))
+		if err != nil || i.Bcrypt != "" {
+			return err
+		}
+		return b.recordRotation(ctx, i.ID)
 	})
 }
 
 // SetDisabled locks an installation out and deletes its records, or lets it back in.
 func (s *Store) SetDisabled(ctx context.Context, id string, disabled bool) error {
-	return s.write(ctx, func(ctx context.Context, b *batch) error {
-		b.markHistory()
-		if err := touched(b.exec(ctx, `UPDATE installations SET disabled = $2 WHERE id = $1`, id, disabled)); err != nil || !disabled {
-			return err
-		}
-		return b.deleteAllRecords(ctx, id)
-	})
+	return s.fleet.SetDisabled(ctx, actorUnknown, id, disabled)
 }
 
 // DeleteInstallation deletes an installation and its records.
 func (s *Store) DeleteInstallation(ctx context.Context, id string) error {
-	return s.write(ctx, func(ctx context.Context, b *batch) error {
-		b.markHistory()
-		if err := b.deleteAllRecords(ctx, id); err != nil {
-			return err
-		}
-		return touched(b.exec(ctx, `DELETE FROM installations WHERE id = $1`, id))
-	})
+	return s.fleet.Delete(ctx, actorUnknown, id)
 }
 
 func (b *batch) deleteAllRecords(ctx context.Context, id string) error {

@@ -34,7 +34,9 @@ const (
 		to_regclass('changes'), to_regclass('records'), to_regclass('installations'), to_regclass('codes'),
 		to_regclass('leases'), to_regclass('revocations'), to_regclass('editions'), ` + addedTables + `))`
 	// A backup by the first release has none of these.
-	addedTables = `to_regclass('issued'), to_regclass('service'), to_regclass('instance_leases'), to_regclass('rewinds'), to_regclass('problems')`
+	addedTables = `to_regclass('issued'), to_regclass('service'), to_regclass('instance_leases'), to_regclass('rewinds'), to_regclass('problems'),
+		to_regclass('fleet'), to_regclass('fleet_tags'), to_regclass('fleet_counts'), to_regclass('fleet_history'),
+		to_regclass('fleet_codes'), to_regclass('fleet_spending')`
 
 	postgresNow = `CAST(extract(epoch FROM clock_timestamp()) * 1000 AS BIGINT)`
 

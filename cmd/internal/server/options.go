@@ -49,6 +49,8 @@ type API struct {
 	Listen          string
 	Kvpsend         string // the socket of a sender in another process
 
+	ReservedNames []string // that no installation may be given, beyond those of this process's name server
+
 	CertificateFile, KeyFile string
 	ACME                     *ACME
 }

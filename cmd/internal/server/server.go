@@ -49,7 +49,7 @@ type Server struct {
 func Start(ctx context.Context, o Options, log *slog.Logger) (*Server, error) {
 	s := &Server{options: o, log: log, metrics: metrics.New(), failed: make(chan error, 1)}
 	// They stop in reverse, so that requests under way still have a sender and a name server.
-	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.reportDatabase, s.startAuthority, s.startMetrics} {
+	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.reportDatabase, s.startFleet, s.startAuthority, s.startMetrics} {
 		if err := start(ctx); err != nil {
 			s.stop()
 			return nil, err

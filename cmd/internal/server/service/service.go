@@ -78,6 +78,7 @@ func (c *Config) read(t *config.Table) {
 	})
 	if section := t.Table("api"); section != nil {
 		o.API = readAPI(section)
+		readFleet(section, o.API, o.Zone)
 	}
 	if section := t.Table("kvpsend"); section != nil {
 		o.Kvpsend = readKvpsend(section, o.Zone)
