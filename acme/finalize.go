@@ -164,7 +164,7 @@ func (s *finalizeSteps) poll(ctx context.Context) (outcome, error) {
 }
 
 func (s *finalizeSteps) pollWhile(ctx context.Context, statuses ...string) error {
-	polls := poller{delay: firstPoll}
+	polls := newPoller(s.session.client)
 	for slices.Contains(statuses, s.order.remote.Status) {
 		if err := polls.wait(ctx, s.order.remote.RetryAfter); err != nil {
 			return err

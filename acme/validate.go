@@ -274,7 +274,7 @@ func (s *validationSteps) reportMissed(ctx context.Context) {
 // poll also deals with a CA that notes a failed validation but leaves it open (RFC 8555, section 8.2).
 // If the CA waits to be asked again, it is asked. If it tries again by itself, it gets a while.
 func (s *validationSteps) poll(ctx context.Context, p *proof) error {
-	polls := poller{delay: firstPoll}
+	polls := newPoller(s.session.client)
 	var failingSince time.Time
 	revalidations := 0
 	for p.Status == ca.Pending {

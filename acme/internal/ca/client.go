@@ -7,6 +7,7 @@ import (
 	"crypto"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-acme/lego/v4/acme/api"
@@ -45,6 +46,7 @@ type Client struct {
 	directory *web.Reply
 	nonceURL  string
 	inFlight  *semaphore.Weighted
+	quickest  atomic.Int64 // the duration of the quickest request so far
 }
 
 // Directory is what a CA says about itself.
@@ -85,6 +87,9 @@ func (e *Endpoint) Connect(ctx context.Context) (*Client, error) {
 	return c, nil
 }
 
+// RoundTrip is about how long the way to the CA and back takes.
+func (c *Client) RoundTrip() time.Duration { return time.Duration(c.quickest.Load()) }
+
 // Is reports whether err is the ACME problem of one of these types, such as "badCSR".
 func Is(err error, types ...string) bool {
 	if p, ok := errors.AsType[*web.Problem](err); ok {
@@ -123,6 +128,9 @@ func (c *Client) send(ctx context.Context, r request) (*web.Reply, error) {
 		ex := &exchange{ctx: ctx, endpoint: c.endpoint, directory: c.directory, check: r.check}
 		err := ex.run(r)
 		if ex.err == nil {
+			if quickest := c.RoundTrip(); quickest == 0 || ex.took < quickest {
+				c.quickest.Store(int64(ex.took))
+			}
 			return ex.reply, err
 		}
 		kind := classify(err, !r.once || !ex.posted, ex.took)

@@ -58,6 +58,7 @@ func TestNoncesCostNoRoundTripButTheFirst(t *testing.T) {
 				orderAndAuthorize(t, client, signer, names)
 				h.Equal(t, "time for an order and its authorizations", time.Since(start), 2*roundTrip)
 			}
+			h.Equal(t, "the estimate", client.RoundTrip(), roundTrip)
 			h.Equal(t, "requests for a nonce", ca.requests["/nonce"], names)
 		})
 	}
