@@ -63,7 +63,7 @@ func (a *Agent) Trial(ctx context.Context, name string, ca acme.CA, hooks bool) 
 		if err == nil {
 			checks, err = k.issuer.Trial(ctx, req, ca, hooks)
 		}
-		checks = append(checks, k.localChecks()...)
+		checks = append(checks, k.localChecks(false)...)
 		return err
 	})
 	return checks, err
@@ -77,14 +77,14 @@ func (a *Agent) Examine(ctx context.Context, name string) ([]state.Check, error)
 	}
 	installation, err := a.dir.Installation()
 	if err != nil || installation.Name == "" && k.config.NeedsService() {
-		return k.localChecks(), err
+		return k.localChecks(false), err
 	}
 	req := k.plainRequest(installation.Name)
 	if len(k.config.BeforeValidation.Args) > 0 {
 		req.BeforeValidation = func(context.Context) error { return errors.New("hooks do not run here") }
 	}
 	checks, err := k.issuer.Rehearse(ctx, req, acme.Rehearsal{LookOnly: true})
-	return append(checks, k.localChecks()...), err
+	return append(checks, k.localChecks(false)...), err
 }
 
 // Examine is Agent.Examine without an agent. It takes no lock.
@@ -104,16 +104,21 @@ func (k *keeper) rehearse(ctx context.Context, how acme.Rehearsal) ([]state.Chec
 	req, err := k.request(ctx, true)
 	if err != nil {
 		enrolment := state.Judge("enrolment", "the token service knows this device", "", "check the token service's URL and the network", err)
-		return append([]state.Check{enrolment}, k.localChecks()...), context.Cause(ctx)
+		return append([]state.Check{enrolment}, k.localChecks(false)...), context.Cause(ctx)
 	}
 	checks, err := k.issuer.Rehearse(ctx, req, how)
-	return append(checks, k.localChecks()...), err
+	return append(checks, k.localChecks(how.AfterIssuance)...), err
 }
 
 // localChecks are about what follows an issuance on this machine: the switch, the outputs and the commands.
-func (k *keeper) localChecks() []state.Check {
+// A real switch that has just succeeded says more than a trial of one, which costs a dozen writes.
+func (k *keeper) localChecks(justSwitched bool) []state.Check {
+	var cannotSwitch error
+	if !justSwitched {
+		cannotSwitch = k.files.CheckSwitch()
+	}
 	checks := []state.Check{state.Judge("state folder", "it can switch to a new certificate", "it can",
-		"choose a state_dir that this user can write, on a file system with symbolic links and file modes", k.files.CheckSwitch())}
+		"choose a state_dir that this user can write, on a file system with symbolic links and file modes", cannotSwitch)}
 	command := func(name string, c Command) {
 		if len(c.Args) > 0 {
 			checks = append(checks, state.Judge(name, "a program that can be run", c.Args[0], "install the program, or correct the setting", c.Check()))

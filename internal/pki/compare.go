@@ -58,8 +58,8 @@ func Leaf(certs []*x509.Certificate) *x509.Certificate {
 
 // Subject names a certificate for a person.
 func Subject(cert *x509.Certificate) string {
-	if cert.Subject.CommonName == "" && len(cert.DNSNames) > 0 {
-		return text.Line(cert.DNSNames[0])
+	if names := Names(cert); cert.Subject.CommonName == "" && len(names) > 0 {
+		return text.Line(names[0])
 	}
 	return text.Line(cmp.Or(cert.Subject.CommonName, cert.Subject.String(), "serial "+Serial(cert)))
 }

@@ -34,7 +34,12 @@ func newAddressWorld(t *testing.T) addressWorld {
 // use writes a configuration whose rehearsals look at the CA's two ports.
 func (w addressWorld) use(certificates ...string) {
 	rehearsal := fmt.Sprintf("[rehearsal]\nhttp_port = %s\ntls_port = %s", h.Port(w.http), h.Port(w.tls))
-	h.Write(w.t, w.config, w.ResolverConfig()+w.DeviceConfig()+rehearsal+"\n"+strings.Join(certificates, "\n"))
+	sections := rehearsal + "\n" + strings.Join(certificates, "\n")
+	if strings.Contains(sections, agent.InstallationName) {
+		h.Write(w.t, w.config, w.ResolverConfig()+w.DeviceConfig()+sections)
+	} else {
+		w.configureAlone(w.ResolverConfig(), sections)
+	}
 }
 
 func listenAt(section, address string) string {
@@ -57,6 +62,7 @@ func (w addressWorld) proveAddress(address string, spellings ...string) {
 		status := w.status().Certificates[0]
 		h.Equal(w.t, "status", fmt.Sprint(status.OK, status.Domains, status.Rehearsal.Result), fmt.Sprint(true, []string{address}, agent.RehearsalPassed))
 		w.certloop("status", name).Expect(0, address)
+		w.certloop("doctor").Expect(0)
 		w.certloop("renew", name).Expect(0)
 	}
 }
@@ -65,7 +71,7 @@ func TestIPv4Address(t *testing.T) {
 	t.Parallel()
 	w := newAddressWorld(t)
 	w.proveAddress("127.0.0.1", " 127.0.0.1", "::ffff:127.0.0.1")
-	h.Equal(t, "challenges", w.ca.count(challengePath) >= 2, true)
+	w.certloop("check", w.livePath("c1", "fullchain.pem")).Expect(4, "127.0.0.1") // Pebble offers no way to ask
 }
 
 func TestIPv6Address(t *testing.T) {

@@ -79,11 +79,7 @@ func TestAccountKeyRollover(t *testing.T) {
 		files, _ := filepath.Glob(w.path("state", "accounts", "*", "key.pem"))
 		return string(h.Read(t, files[0])), string(h.Read(t, filepath.Join(filepath.Dir(files[0]), "account.json")))
 	}
-	lostReply := func(rw http.ResponseWriter, r *http.Request, next http.Handler) {
-		record(next, r)
-		rw.WriteHeader(http.StatusBadGateway)
-	}
-	for n, f := range []fault{nil, lostReply, answer(503, ""), nil} {
+	for n, f := range []fault{nil, loseReply, answer(503, ""), nil} {
 		key, registration := account()
 		w.ca.inject("/rollover-account-key", f)
 		h.Equal(t, "success", w.certloop("rotate-account-key").Wait() == 0, f == nil)
@@ -130,9 +126,7 @@ func TestRevokeDuringARenewalHitsTheOneMeant(t *testing.T) {
 	meant := w.live("web")
 	w.certloop("renew", "web").Expect(0)
 	between := w.live("web")
-	revoked := func(c *x509.Certificate) bool {
-		return w.Pebble().DB.GetRevokedCertificateBySerial(c.SerialNumber) != nil
-	}
+	revoked := w.isRevokedAtCA
 	// The command reads the serial first, and then waits its turn, as this one is given it.
 	w.certloop("revoke", "web", "--serial", pki.Serial(meant)).Expect(0)
 	h.Equal(t, "the one meant, and no other", fmt.Sprint(revoked(meant), revoked(between), w.live("web").Equal(between)), "true false true")
