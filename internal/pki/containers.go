@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"unicode/utf8"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
@@ -29,6 +30,7 @@ func (k Kind) labels() []string {
 
 var (
 	errNotDER = errors.New("it is cut short, or encoded in BER where DER is required")
+	errMixed  = errors.New("it mixes PEM and DER: convert each part to PEM, and join them again")
 	errPKCS12 = errors.New("it is a PKCS #12 file: take its certificates out with openssl pkcs12 -nokeys")
 )
 
@@ -82,7 +84,28 @@ func Unpack(data []byte, kind Kind) (elements [][]byte, err error) {
 		}
 		elements = append(elements, more...)
 	}
+	if len(elements) > 0 && containsSignedDER(data) {
+		return nil, errMixed
+	}
 	return elements, nil
+}
+
+// containsSignedDER reports whether a certificate or a CRL in DER stands anywhere in data:
+// a SEQUENCE of two SEQUENCEs and a BIT STRING. Its length takes a byte that text does not have there.
+func containsSignedDER(data []byte) bool {
+	if utf8.Valid(data) {
+		return false
+	}
+	for n := 1; n < len(data); n++ {
+		if data[n] < 0x80 {
+			continue
+		}
+		s := cryptobyte.String(data[n-1:])
+		if s.ReadASN1(&s, asn1.SEQUENCE) && s.SkipASN1(asn1.SEQUENCE) && s.SkipASN1(asn1.SEQUENCE) && s.SkipASN1(asn1.BIT_STRING) {
+			return true
+		}
+	}
+	return false
 }
 
 func unpackDER(data []byte, kind Kind) ([][]byte, error) {

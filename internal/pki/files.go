@@ -20,7 +20,10 @@ import (
 // ErrNoCertificate means that a file holds nothing that looks like a certificate.
 var ErrNoCertificate = errors.New("it holds no certificate, in PEM or DER")
 
-var errBrokenPEM = errors.New("a PEM block is cut short or broken")
+var (
+	errBrokenPEM = errors.New("a PEM block is cut short or broken")
+	errMixedText = errors.New("it mixes UTF-16 with another encoding, as PowerShell's >> does: join its parts again in one encoding")
+)
 
 // MaxFile is the size limit of a file of keys or certificates.
 const MaxFile = 4 << 20
@@ -53,8 +56,12 @@ func Blocks(data []byte) iter.Seq2[*pem.Block, error] {
 				return
 			}
 		}
-		if found != bytes.Count(clean, []byte("-----BEGIN ")) {
+		begin, zero := []byte("-----BEGIN "), []byte{0}
+		switch {
+		case found != bytes.Count(clean, begin):
 			yield(nil, errBrokenPEM)
+		case bytes.Contains(data, zero) && found < bytes.Count(bytes.ReplaceAll(data, zero, nil), begin):
+			yield(nil, errMixedText)
 		}
 	}
 }
