@@ -23,6 +23,7 @@ const (
 	// The names under which a bundle's state is kept.
 	reader  = "reader"  // what the server has been given
 	fetched = "fetched" // why the latest fetch failed
+	foreign = "foreign" // which URLs then gave a list from none of the CAs
 
 	maxFile = 1 << 30
 )

@@ -87,6 +87,14 @@ func (f *fetcher) fetchDelta(ctx context.Context, s *source) {
 	f.next = wait.Earlier(f.next, next)
 }
 
+// checkSigner fails if the source has gone over to lists that none of the CAs has signed. Unlike an outage, that does not pass.
+func (s source) checkSigner() error {
+	if _, ok := errors.AsType[*crl.ForeignError](s.err); !ok || s.served == nil {
+		return nil
+	}
+	return fmt.Errorf("%w\n  the last right CRL stays, and newer revocations are missed\n  if the CA has a new key, add its new certificate to ca", s.err)
+}
+
 // checkDelta fails if the source's delta has news that the file lacks, or may have.
 func (s source) checkDelta(file []*list) error {
 	i := slices.IndexFunc(file, s.served.sameSeries)

@@ -64,6 +64,9 @@ func (b Bundle) Look(ctx context.Context, crls *crl.Cache, dir *state.Dir, since
 			l.notes[key], r.errs = note, append(r.errs, errors.New(note.Error))
 		}
 	}
+	if note := r.foreignLists(crls, l.told.Targets[foreign]); note.Error != "" {
+		l.notes[foreign], r.errs = note, append(r.errs, errors.New(note.Error))
+	}
 	if l.fetchErr != nil {
 		l.notes[fetched] = state.Delivery{Error: "the latest fetch failed: " + l.fetchErr.Error()}
 	}
@@ -145,6 +148,21 @@ func (r *review) missedRevocations(s source, earlier state.Delivery) state.Deliv
 		return earlier
 	}
 	return state.Delivery{}
+}
+
+// foreignLists says which sources give lists from none of the CAs. A look that asks no server goes by the last that did.
+func (r *review) foreignLists(crls *crl.Cache, earlier state.Delivery) state.Delivery {
+	if crls.Offline() {
+		return earlier
+	}
+	var err error
+	for _, s := range r.sources {
+		err = errors.Join(err, s.checkSigner())
+	}
+	if err == nil {
+		return state.Delivery{}
+	}
+	return state.Delivery{Error: err.Error()}
 }
 
 func (r *review) checkRefused(s source, inUse *list) error {

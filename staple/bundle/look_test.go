@@ -94,6 +94,20 @@ func TestAnotherShardAtTheURL(t *testing.T) {
 	}
 }
 
+func TestListFromNoneOfTheCAs(t *testing.T) {
+	for _, name := range []string{"root", "stranger"} {
+		onFakeTime(t, func(f *fixture) {
+			f.serve("a", f.root, crltest.List{Number: 1})
+			f.expect()
+			f.serve("a", testpki.NewRoot(name), crltest.List{Number: 2})
+			f.expect("http://a", "newer revocations are missed", "new key")
+			f.expectNumbers(1)
+			f.serve("a", f.root, crltest.List{Number: 1})
+			f.expect()
+		})
+	}
+}
+
 func TestShardThatIsTakenOutOfTheConfigurationGoes(t *testing.T) {
 	onFakeTime(t, func(f *fixture) {
 		f.Reader, f.URLs = OpenSSLLeaf, []string{"http://a", "http://b"}

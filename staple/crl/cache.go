@@ -87,6 +87,9 @@ func New(o Options) *Cache {
 	return &Cache{o: o, web: web.NewPublicClient(o.Timeout, o.MaxSize).AlsoTrust(o.ExtraRoots).Through(o.Transport), wake: make(chan struct{}, 1), items: map[string]*item{}, watches: map[*watch]struct{}{}}
 }
 
+// Offline reports whether the cache uses only what is in its Store.
+func (c *Cache) Offline() bool { return c.o.Offline }
+
 // Close drops idle connections.
 func (c *Cache) Close() { c.web.Close() }
 
@@ -166,7 +169,7 @@ func (c *Cache) get(ctx context.Context, url string, d demand) (*List, time.Time
 		c.conclude(it, err)
 	}
 	if it.stored == nil {
-		return nil, it.refreshAt, cmp.Or(it.err, errors.New("it has not been fetched yet"))
+		return nil, it.refreshAt, cmp.Or(it.err, errors.New("it has not been fetched yet, or no fetch has worked"))
 	}
 	if err := verify(it.stored.List); err != nil {
 		return nil, it.refreshAt, err
@@ -226,7 +229,7 @@ func (c *Cache) download(ctx context.Context, url string, it *item, d demand) er
 		return fmt.Errorf("got %s: %w", web.Describe(reply.Body), err)
 	}
 	if err := d.verify(s.List); err != nil {
-		return err
+		return &ForeignError{err}
 	}
 	if err := d.checkSuccessor(old, s); err != nil {
 		return err
@@ -241,6 +244,12 @@ func (c *Cache) download(ctx context.Context, url string, it *item, d demand) er
 	}
 	return nil
 }
+
+// ForeignError means that a server gave a CRL which none of the expected signers has signed.
+type ForeignError struct{ why error }
+
+func (e *ForeignError) Error() string { return e.why.Error() }
+func (e *ForeignError) Unwrap() error { return e.why }
 
 // RefusedError is a list that has the right signature, but was not allowed to replace the cached one.
 type RefusedError struct {

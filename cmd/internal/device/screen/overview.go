@@ -33,6 +33,9 @@ func (s *Screen) Overview(r control.Report) {
 	}
 	for _, b := range r.Bundles {
 		s.note(b.Path, bad, b.Error)
+		if b.Pending && b.Error == "" {
+			s.note(b.Path, attention, "the file lacks the current CRLs, or its server has not been reloaded\n  to update it now: certloop refresh")
+		}
 		s.note(b.Path, attention, b.Warning)
 	}
 	s.deviceNotes(r)

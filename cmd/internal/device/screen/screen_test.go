@@ -33,6 +33,12 @@ www   valid  [#####.....] 45d  in 15d   served   passed
 	h.Contains(t, s.String(), "staging", "written")
 }
 
+func TestBundleThatIsBehindSaysSo(t *testing.T) {
+	var s Screen
+	s.Overview(control.Report{Status: agent.Status{Bundles: []agent.BundleStatus{{Path: "crl.pem", Pending: true}}}})
+	h.Contains(t, s.String(), "crl.pem: the file lacks the current CRLs", "certloop refresh")
+}
+
 func TestAwkwardTextFitsAndStaysText(t *testing.T) {
 	link := "https://ca.test/unpause?jwt=" + strings.Repeat("a", 400)
 	r := report(func(c *agent.CertificateStatus) {
