@@ -52,8 +52,7 @@ type Result struct {
 	Until  time.Time // how long the answer holds; zero for a revocation that is for good, and if Unavailable
 	Why    string    // if Unavailable
 
-	WithoutDelta bool   // it is Good by a list whose CA also publishes deltas, and none was given
-	FetchError   string // why a server that a Cache had to ask gave nothing, so that the answer is from an earlier list
+	FetchError string // why a server that a Cache had to ask gave nothing, so that the answer is from an earlier list
 
 	Signer  *x509.Certificate // of that list, if it is not the issuer; its own status has not been checked
 	Recheck time.Time         // when a Cache would next look for a newer list
@@ -116,10 +115,11 @@ func Judge(q Query, lists []Source) Result {
 			}
 		case q.revokes(latest):
 			return q.result(Revoked, latest, latest.NextUpdate)
+		case h.lacksDelta(base):
+			h.excuses = append(h.excuses, base.Name+": newer revocations may be in a delta CRL, and no current one for this list was given")
 		case base.covered&^covered != 0:
 			if covered == 0 || latest.NextUpdate.Before(good.Until) {
 				good = q.result(Good, latest, latest.NextUpdate)
-				good.WithoutDelta = !latest.IsDelta() && q.namesDeltas(base.List)
 			}
 			covered |= base.covered
 			newestGood = wait.Later(newestGood, latest.ThisUpdate)
@@ -184,7 +184,8 @@ func (h *hearing) admit(lists []Source) {
 		h.candidates = append(h.candidates, c)
 	}
 	if len(h.candidates)+len(h.excuses) == 0 {
-		h.excuses = strangers
+		missing := fmt.Sprintf("there is no CRL from its issuer, %q", pki.NameText(h.Cert.RawIssuer))
+		h.excuses = append([]string{missing}, strangers...)
 	}
 	slices.SortStableFunc(h.candidates, func(a, b candidate) int { return b.ThisUpdate.Compare(a.ThisUpdate) })
 }
@@ -229,6 +230,13 @@ func (h *hearing) withDelta(base candidate) (latest candidate, excuse string) {
 		return latest, fmt.Sprintf("%s: it expired at %s", latest.Name, text.Time(latest.NextUpdate))
 	}
 	return latest, ""
+}
+
+// lacksDelta reports whether the CA publishes deltas for base and no current one is here: base alone may be days behind.
+func (h *hearing) lacksDelta(base candidate) bool {
+	return h.namesDeltas(base.List) && !slices.ContainsFunc(h.candidates, func(d candidate) bool {
+		return d.sameSeries(base) && d.applies(base.List, h.At)
+	})
 }
 
 func (h *hearing) isDeltaAfter(d, base candidate) bool {

@@ -94,7 +94,7 @@ func TestJudge(t *testing.T) {
 		"another listed":              {lists: [][]byte{by(listing(other, 1))}, want: Good},
 		"listed":                      {lists: [][]byte{by(compromised)}, want: Revoked},
 		"none":                        {want: Unavailable, why: "no CRL"},
-		"another issuer":              {lists: [][]byte{signed(root)}, want: Unavailable, why: "another issuer"},
+		"another issuer":              {lists: [][]byte{signed(root)}, want: Unavailable, why: `no CRL from its issuer, "CN=ca"; list: it is from another issuer`},
 		"forged":                      {lists: [][]byte{signed(testpki.NewRoot("ca"), compromised)}, want: Unavailable, why: "signature"},
 		"expired":                     {lists: [][]byte{by(expired)}, want: Unavailable, why: "expired"},
 		"expired, listed":             {lists: [][]byte{by(expired, compromised)}, want: Revoked},
@@ -119,6 +119,14 @@ func TestJudge(t *testing.T) {
 		"harmless extension":          {lists: [][]byte{by(extension(false, nil, 1, 2, 3))}, want: Good},
 		"critical entry extension":    {lists: [][]byte{by(listing(other, 1, pkix.Extension{Id: []int{1, 2, 3}, Critical: true}))}, want: Unavailable, why: "critical"},
 		"a delta alone":               {lists: [][]byte{by(deltaOf(1), number(2))}, want: Unavailable, why: "base is missing"},
+		"without its delta":           {lists: [][]byte{by(withDeltas)}, want: Unavailable, why: "may be in a delta CRL"},
+		"without its LDAP delta":      {lists: [][]byte{by(deltasAt("ldap:///delta"))}, want: Unavailable, why: "may be in a delta CRL"},
+		"with its LDAP delta":         {lists: [][]byte{by(deltasAt("ldap:///delta")), by(deltaOf(1), number(2))}, want: Good},
+		"with a delta as new as it":   {lists: [][]byte{by(withDeltas, number(2)), by(deltaOf(1), number(2))}, want: Good},
+		"with an expired delta":       {lists: [][]byte{by(withDeltas), by(deltaOf(1), number(2), expired)}, want: Unavailable, why: "may be in a delta CRL"},
+		"with a later base's delta":   {lists: [][]byte{by(withDeltas), by(deltaOf(2), number(3))}, want: Unavailable, why: "may be in a delta CRL"},
+		"with another key's delta":    {lists: [][]byte{by(withDeltas), signed(separate, deltaOf(1), number(2))}, want: Unavailable, why: "may be in a delta CRL"},
+		"held, without its delta":     {lists: [][]byte{by(withDeltas, held)}, want: Revoked},
 		"listed in the delta":         {lists: [][]byte{by(), by(deltaOf(1), number(2), compromised)}, want: Revoked},
 		"held in the delta":           {lists: [][]byte{by(), by(deltaOf(1), number(2), held)}, want: Revoked},
 		"held in the base":            {lists: [][]byte{by(held), by(deltaOf(1), number(2))}, want: Revoked},
@@ -163,6 +171,10 @@ func TestJudge(t *testing.T) {
 			}
 		})
 	}
+	namesDeltas := ca.Issue("leaf", func(c *x509.Certificate) {
+		c.ExtraExtensions = []pkix.Extension{{Id: []int{2, 5, 29, 46}, Value: testpki.Must(asn1.Marshal([][]asn1.RawValue{{pointName("http://delta")}}))}}
+	})
+	h.Contains(t, Judge(Query{Cert: namesDeltas.Cert, Issuer: ca.Cert}, []Source{{testpki.Must(Parse(by())), ""}}).Why, "may be in a delta CRL")
 	weak := root.Issue("weak", testpki.AsCA, func(c *x509.Certificate) { c.KeyUsage = x509.KeyUsageCertSign })
 	h.Contains(t, Judge(Query{Cert: weak.Issue("x").Cert, Issuer: weak.Cert}, []Source{{testpki.Must(Parse(signed(weak))), ""}}).Why, "cRLSign")
 	h.Contains(t, Judge(Query{Cert: ca.Cert, Issuer: root.Cert}, []Source{{testpki.Must(Parse(signed(root, idp(tagged(1, false, 0xff))))), ""}}).Why, "only end-entity")
@@ -178,6 +190,20 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 	}
 	_, err := ParseAll([]byte(one + one[:len(one)/2]))
 	h.Fails(t, err, "cut short")
+}
+
+func TestFilesThatWereJoinedFromTwoEncodings(t *testing.T) {
+	der := signed(testpki.NewRoot("ca"))
+	plain := pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der})
+	wide := h.Spellings()["UTF-16"](string(plain))
+	for _, test := range []struct {
+		first, second []byte
+		why           string
+	}{{plain, wide, "mixes UTF-16"}, {wide, plain, "mixes UTF-16"}, {plain, der, "mixes PEM and DER"}, {der, plain, "other data follows"}} {
+		_, err := ParseAll(slices.Concat(test.first, test.second))
+		h.Fails(t, err, test.why)
+	}
+	h.Equal(t, "lists in two files in UTF-16", len(testpki.Must(ParseAll(slices.Concat(wide, wide)))), 2)
 }
 
 func TestIndexAgreesWithCryptoX509(t *testing.T) {

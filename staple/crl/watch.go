@@ -19,7 +19,7 @@ type watch struct {
 }
 
 // Watch has Run load the certificate's lists at once and keep them fresh, until stop is called.
-// notify gets the result of each look, and must not block.
+// notify gets the result of each CheckWithSigners, and must not block.
 func (c *Cache) Watch(q Query, notify func(Result)) (stop func()) {
 	w := &watch{query: q, notify: notify}
 	c.mu.Lock()
@@ -80,7 +80,7 @@ func (c *Cache) serve(ctx context.Context, w *watch) {
 	c.mu.Unlock()
 	var r Result
 	if wanted && ctx.Err() == nil {
-		r = c.Check(ctx, w.query)
+		r = c.CheckWithSigners(ctx, w.query)
 	}
 	if wanted && ctx.Err() == nil {
 		w.notify(r)

@@ -29,7 +29,8 @@ const (
 	secondKey        quirk = "the lists under both of a CA's keys count; OpenSSL reads one list only"
 	unnamedDelta     quirk = "a delta that is given counts, though neither the certificate nor the base names deltas"
 	strayDelta       quirk = "a delta for a later base still revokes, or leaves a hold in doubt"
-	expiredDelta     quirk = "an expired delta lifts no hold, and leaves its own in doubt; OpenSSL applies it as if it were current"
+	expiredDelta     quirk = "an expired delta lifts no hold, and vouches for nothing; OpenSSL applies it as if it were current"
+	missingDelta     quirk = "a base that names deltas is not good without one; OpenSSL reads it alone"
 	numberAgainstDay quirk = "the later list is the one with the higher number; OpenSSL goes by the date"
 	partialPoint     quirk = "a complete list covers all reasons, whichever the certificate's point names (RFC 5280, 6.3.3)"
 	unusableNewest   quirk = "a listing in a list with an unknown critical extension leaves doubt, and other lists can still settle it"
@@ -46,7 +47,7 @@ func differences(ours Status, theirs string) []quirk {
 	case ours == Revoked:
 		return []quirk{droppedListing, staleListing, secondKey, unnamedDelta, strayDelta, expiredDelta, unusableNewest, partialPoint}
 	case ours == Unavailable && theirs == crltest.OK:
-		return []quirk{secondKey, unnamedDelta, strayDelta, numberAgainstDay, unusableNewest, namelessPoint}
+		return []quirk{secondKey, unnamedDelta, strayDelta, numberAgainstDay, unusableNewest, namelessPoint, expiredDelta, missingDelta}
 	case ours == Unavailable:
 		return []quirk{unusableNewest, numberAgainstDay, strayDelta, expiredDelta}
 	case theirs != crltest.Revoked:
@@ -241,6 +242,8 @@ func (g *generated) addDelta(signer *testpki.Identity, base *crltest.List, certs
 		delta.DeltaOf = 11
 	case g.rarely(expiredDelta):
 		delta.To = -time.Hour
+	case g.rarely(missingDelta):
+		return
 	}
 	g.add(signer, delta)
 }

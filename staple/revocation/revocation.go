@@ -178,7 +178,10 @@ func fromOCSP(q Query, s staple.Status, err error) Answer {
 }
 
 func (c Checker) byCRL(ctx context.Context, q Query, link crl.Query) Answer {
-	return fromCRL(c.judgeWithSigners(ctx, q, link, nil))
+	if len(q.Lists) > 0 || c.CRLs == nil {
+		return fromCRL(crl.JudgeWithSigners(link, q.Lists))
+	}
+	return fromCRL(c.CRLs.CheckWithSigners(ctx, link))
 }
 
 func fromCRL(r crl.Result) Answer {
@@ -189,11 +192,7 @@ func fromCRL(r crl.Result) Answer {
 	if r.Status == crl.Revoked || !r.RevokedAt.IsZero() {
 		a.Reason = pki.ReasonName(r.Reason)
 	}
-	a = a.explained()
-	if r.WithoutDelta {
-		a.Why += " (its CA also publishes delta CRLs, and no current one was given)"
-	}
-	return a
+	return a.explained()
 }
 
 func (a Answer) explained() Answer {

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -38,29 +37,57 @@ type link struct {
 	result crl.Result // the latest
 }
 
-// watchCRLs returns nil if no certificate in the chain names a CRL.
-func (r *round) watchCRLs(s *stapled, leaf, issuer *x509.Certificate, w wanted) *crlWatch {
+// linksOf returns the certificates in leaf's chain that name a CRL. leaf may be nil if it names none.
+func (r *round) linksOf(leaf, issuer *x509.Certificate) (links []*link) {
 	chain := append([]*x509.Certificate{leaf}, r.chainFrom(issuer)...)
-	watch := &crlWatch{cache: r.CRLs, entry: s.entry, log: r.Logger, file: w.path}
 	for n, cert := range chain[:len(chain)-1] {
-		if len(crl.URLs(cert)) == 0 {
+		if cert == nil || len(crl.URLs(cert)) == 0 {
 			continue
 		}
-		l := &link{query: crl.Query{Cert: cert, Issuer: chain[n+1]}}
-		if n == 0 {
-			l.query.Cert = essentials(leaf)
-		} else {
+		l := &link{query: crl.Query{Cert: cert, Issuer: chain[n+1], Anchor: chain[len(chain)-1], Others: r.signers}}
+		if len(l.query.Signers()) == 0 {
+			l.query.Anchor, l.query.Others = nil, nil // so that no check has to look through them again
+		}
+		if n > 0 {
 			l.ca = pki.Subject(cert)
 		}
-		watch.links = append(watch.links, l)
+		links = append(links, l)
 	}
-	if len(watch.links) == 0 {
+	return links
+}
+
+// rewatchCRLs returns s, or a copy with a new watch if the CAs and CRL signers in the files now give it other links.
+func (r *round) rewatchCRLs(s *stapled) *stapled {
+	if s.issuer == nil {
+		return s
+	}
+	var old []*link
+	if s.crls != nil {
+		old = s.crls.links
+	}
+	links := r.linksOf(s.cert, s.issuer)
+	same := func(a, b *link) bool {
+		return a.query.Cert.Equal(b.query.Cert) && slices.EqualFunc(a.query.Others, b.query.Others, (*x509.Certificate).Equal)
+	}
+	if slices.EqualFunc(old, links, same) {
+		return s
+	}
+	s.crls.stop()
+	renewed := *s
+	renewed.crls = r.watchCRLs(s, links)
+	return &renewed
+}
+
+// watchCRLs returns nil if there are no links.
+func (r *round) watchCRLs(s *stapled, links []*link) *crlWatch {
+	if len(links) == 0 {
 		return nil
 	}
+	watch := &crlWatch{cache: r.CRLs, entry: s.entry, log: r.Logger, file: s.path, links: links}
 	for _, l := range watch.links {
 		if r.ReadOnly {
 			// Nothing will run in the background, and such a follower's cache makes no request.
-			watch.note(l, r.CRLs.Check(context.Background(), l.query))
+			watch.note(l, r.CRLs.CheckWithSigners(context.Background(), l.query))
 		}
 		l.stop = r.CRLs.Watch(l.query, func(result crl.Result) { watch.note(l, result) })
 	}
@@ -71,7 +98,7 @@ func (r *round) watchCRLs(s *stapled, leaf, issuer *x509.Certificate, w wanted) 
 func (r *round) chainFrom(issuer *x509.Certificate) []*x509.Certificate {
 	issuer = r.intern(issuer)
 	if r.above[issuer] == nil {
-		r.above[issuer], _ = pki.Chain(issuer, slices.Concat(slices.Collect(maps.Values(r.bySubject))...)) // it need not reach a root
+		r.above[issuer], _ = pki.Chain(issuer, r.signers) // it need not reach a root
 	}
 	return r.above[issuer]
 }
@@ -145,7 +172,7 @@ func (w *crlWatch) refresh(ctx context.Context, since time.Time) (err error) {
 	for _, l := range w.links {
 		q := l.query
 		q.Since = since
-		r := w.cache.Check(ctx, q)
+		r := w.cache.CheckWithSigners(ctx, q)
 		w.note(l, r)
 		if r.Status == crl.Unavailable {
 			err = errors.Join(err, errors.New(l.describe(r)))

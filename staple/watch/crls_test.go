@@ -13,6 +13,7 @@ import (
 	"github.com/certloop/certloop/internal/testpki"
 	"github.com/certloop/certloop/staple"
 	"github.com/certloop/certloop/staple/crl"
+	"github.com/certloop/certloop/staple/internal/crltest"
 )
 
 func (f *fixture) openWithCRLs(readOnly bool) *Follower {
@@ -65,6 +66,47 @@ func TestCRLOutranksAResponderThatLags(t *testing.T) {
 	await("www revoked revoked; named revoked revoked; ")
 	f.await("www", nil)
 	h.Equal(t, "as another process reads it", summary(f.openWithCRLs(true)), "www revoked revoked; named revoked revoked; ")
+}
+
+func TestIndirectCRLOfAThirdParty(t *testing.T) {
+	f := newFixture(t)
+	signer := f.root.Issue("third party", testpki.WithCRL("http://root-crl"), func(c *x509.Certificate) { c.KeyUsage = x509.KeyUsageCRLSign })
+	leaf := f.root.Issue("named", crltest.WithPoints(crltest.Point{Name: crltest.URI("http://crl"), CRLIssuer: signer.Cert.RawSubject})).Cert
+	publish := func(number int64, entries ...crltest.Entry) {
+		f.ServeBytes("crl", crltest.List{Number: number, Now: time.Now(), To: time.Hour, Indirect: true, Entries: entries}.Sign(signer))
+	}
+	h.Write(t, f.path("named.pem"), pki.EncodeCertificates(leaf, f.root.Cert))
+	f.list("root-crl", f.root, 0)
+	publish(1)
+	follower := f.openWithCRLs(false)
+	follower.Issuers = f.path("issuers")
+	h.Fails(t, follower.RefreshStrictly(t.Context()), `cRLIssuer "CN=third party"`)
+
+	h.Write(t, f.path("issuers/signer.pem"), signer.CertPEM())
+	follower.scan(nil)
+	h.Check(t, follower.RefreshStrictly(t.Context()))
+	h.Equal(t, "once the signer is there", summary(follower), "named none good; ")
+	publish(2, crltest.Entry{Cert: leaf, Reason: pki.Hold})
+	h.Fails(t, follower.Refresh(t.Context()), "certificateHold")
+
+	publish(3)
+	h.Background(t, follower.CRLs.Run)
+	h.Until(t, "the release", func() bool { return summary(follower) == "named none good; " })
+	f.list("root-crl", f.root, pki.KeyCompromise, signer.Cert)
+	h.Until(t, "a revoked signer cannot vouch", func() bool { return summary(follower) == "named none unavailable; " })
+}
+
+func TestIssuerIsFollowedOnceItsRootIsThere(t *testing.T) {
+	f := newFixture(t)
+	ca := f.root.Issue("ca", testpki.AsCA, testpki.WithCRL("http://root-crl"))
+	h.Write(t, f.path("named.pem"), pki.EncodeCertificates(ca.Issue("named", testpki.WithCRL("http://crl")).Cert, ca.Cert))
+	f.list("crl", ca, 0)
+	f.list("root-crl", f.root, 2, ca.Cert)
+	follower := f.openWithCRLs(false)
+	h.Check(t, follower.Refresh(t.Context()))
+	h.Write(t, f.path("certs/root.pem"), f.root.CertPEM())
+	follower.scan(nil)
+	h.Fails(t, follower.Refresh(t.Context()), `its issuer "ca" is revoked`)
 }
 
 func TestRefreshAsksTheCRLs(t *testing.T) {

@@ -68,9 +68,10 @@ type Follower struct {
 	fetcher     *issuerFetcher
 	rescanEvery time.Duration
 
-	scanning sync.Mutex
-	files    map[string]*file // by path; under scanning
-	watches  *watches         // nil unless Run is running; likewise
+	scanning    sync.Mutex
+	files       map[string]*file    // by path; under scanning
+	lastSigners []*x509.Certificate // of the last scan; likewise
+	watches     *watches            // nil unless Run is running; likewise
 
 	mu      sync.Mutex
 	stapled map[string]*stapled // by output path
@@ -81,6 +82,9 @@ type stapled struct {
 	want
 	entry *staple.Entry // nil while there is a problem
 	err   error
+
+	cert   *x509.Certificate // its essentials; nil unless it names a CRL
+	issuer *x509.Certificate // nil if that is unknown, or there is no cache of CRLs
 
 	crls   *crlWatch // nil unless the certificate is held against CRLs
 	crlErr error     // why it is not, although it names a CRL
@@ -137,13 +141,17 @@ func (f *Follower) scan(dirty map[string]bool) {
 	defer f.scanning.Unlock()
 	r := &round{Follower: f, dirty: dirty, seen: map[string]*file{}, wanted: map[string]wanted{}}
 	r.walkAll()
-	f.files = r.seen
+	newSigners := !slices.EqualFunc(f.lastSigners, r.signers, (*x509.Certificate).Equal)
+	f.files, f.lastSigners = r.seen, r.signers
 	f.Cache.SetIssuers(r.listed)
 	before := f.current()
 	after := make(map[string]*stapled, len(r.wanted))
 	// A replaced certificate's staple goes before its successor's comes, as they have the same file.
 	for output, s := range before {
 		if w, ok := r.wanted[output]; ok && w.want == s.want && s.settled() {
+			if newSigners {
+				s = r.rewatchCRLs(s)
+			}
 			after[output] = s
 		} else {
 			s.stop()
@@ -207,7 +215,11 @@ func (r *round) follow(s *stapled, leaf *x509.Certificate, output string, w want
 		})
 	}
 	if r.CRLs != nil {
-		s.crls = r.watchCRLs(s, leaf, issuer, w)
+		s.issuer = r.intern(issuer)
+		if hasCRL {
+			s.cert = essentials(leaf)
+		}
+		s.crls = r.watchCRLs(s, r.linksOf(s.cert, s.issuer))
 	}
 }
 

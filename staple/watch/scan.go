@@ -1,12 +1,14 @@
 package watch
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -62,7 +64,8 @@ type round struct {
 	wanted    map[string]wanted // by output path
 	listed    []*x509.Certificate
 	above     map[*x509.Certificate][]*x509.Certificate // the chains from issuers upwards, as far as worked out
-	bySubject map[string][]*x509.Certificate            // every CA certificate in any file
+	bySubject map[string][]*x509.Certificate            // every certificate of a CA or a CRL signer in any file
+	signers   []*x509.Certificate                       // the same, in a fixed order
 }
 
 func (r *round) walkAll() {
@@ -100,6 +103,8 @@ func (r *round) walkAll() {
 			}
 		})
 	}
+	r.signers = slices.Concat(slices.Collect(maps.Values(r.bySubject))...)
+	slices.SortFunc(r.signers, func(a, b *x509.Certificate) int { return bytes.Compare(a.Raw, b.Raw) })
 }
 
 func trimExt(name string) string { return strings.TrimSuffix(name, filepath.Ext(name)) }
@@ -190,7 +195,7 @@ func (r *round) parse(f *file) {
 	leaf := pki.Leaf(certs)
 	f.digest, f.isCA = sha256.Sum256(leaf.Raw), leaf.IsCA || pki.SelfSigned(leaf)
 	for _, c := range certs {
-		if c != leaf || f.isCA {
+		if c != leaf || f.isCA || c.KeyUsage&x509.KeyUsageCRLSign != 0 {
 			f.issuers = append(f.issuers, r.intern(c))
 		}
 	}
