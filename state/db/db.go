@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
 	"time"
 )
@@ -24,6 +25,10 @@ var ErrNotFound = errors.New("not found")
 type Store struct {
 	reader, writer *pool
 	postgres       string // the connection URL; empty for SQLite
+
+	// For SQLite only.
+	path string
+	file fs.FileInfo // that was opened
 
 	// For PostgreSQL only.
 	connector    *connector

@@ -134,6 +134,9 @@ func (b *batch) advance(ctx context.Context, issuer string) error {
 
 // Edition returns the current edition, after starting a new one if that began before notBefore.
 func (v Revocations) Edition(ctx context.Context, issuer string, notBefore time.Time) (Edition, error) {
+	if err := v.s.checkSameFile(); err != nil {
+		return Edition{}, err
+	}
 	current := func(ctx context.Context, s session) (Edition, bool, error) {
 		e, err := one(ctx, s, scanEdition, selectEdition, issuer)
 		if errors.Is(err, ErrNotFound) {

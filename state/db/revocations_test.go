@@ -2,6 +2,8 @@ package db
 
 import (
 	"math/big"
+	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -25,6 +27,23 @@ func testInvalidityDate(t *testing.T, f fixture) {
 		h.Equal(t, "the earliest date", testpki.Must(v.Get(t.Context(), "ca", serial)).InvalidAt.Unix(), step.want)
 	}
 	h.Equal(t, "the gravest reason", testpki.Must(v.Get(t.Context(), "ca", serial)).Reason, compromised)
+}
+
+func TestNoEditionFromAFileThatWasReplaced(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "server.db")
+	s := testpki.Must(Open(t.Context(), path))
+	defer s.Close()
+	edition := func() error {
+		_, err := s.Revocations().Edition(t.Context(), "ca", time.Time{})
+		return err
+	}
+	h.Check(t, edition())
+	h.Check(t, os.Rename(path, path+".old"))
+	h.Fails(t, edition(), "removed or replaced", "restart")
+	h.Write(t, path, "")
+	h.Fails(t, edition(), "removed or replaced", "restart")
+	h.Check(t, os.Rename(path+".old", path))
+	h.Check(t, edition())
 }
 
 func testEditionFromTheFuture(t *testing.T, f fixture) {

@@ -38,6 +38,10 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 			return err
 		}
 	}
+	s.path = path
+	if s.file, err = os.Stat(path); err != nil {
+		return err
+	}
 	dsn := (&url.URL{Scheme: "file", Path: path}).String() + "?_pragma=busy_timeout(10000)&_pragma=foreign_keys(1)"
 	if s.writer, err = sqlitePool(dsn+"&_pragma=synchronous(FULL)&_pragma=cache_size(-16000)&_txlock=immediate", 1); err != nil {
 		return err
@@ -59,6 +63,19 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 	hotReads := []string{selectHead, selectChanges, selectLeases, selectBySecrets, selectByLogin, selectRevocation, selectEdition}
 	hotWrites := []string{selectLatest, insertChange, selectTally, renewToken, insertRecord, deleteToken, deleteOldest, insertInstallation, insertRevocation}
 	return errors.Join(s.reader.prepare(ctx, hotReads), s.writer.prepare(ctx, hotWrites))
+}
+
+// checkSameFile fails if the SQLite file is no longer the one that was opened. Open connections would go on
+// with the old file, and never see what other processes write to the new one.
+func (s *Store) checkSameFile() error {
+	if s.file == nil {
+		return nil
+	}
+	now, err := os.Stat(s.path)
+	if errors.Is(err, os.ErrNotExist) || err == nil && !os.SameFile(s.file, now) {
+		return fmt.Errorf("the database %s was removed or replaced while it was open: restart certloop-server", s.path)
+	}
+	return nil
 }
 
 // createSQLite makes an empty database. What root creates goes to the folder's owner, since an operator's
