@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/internal/pki"
@@ -38,6 +39,8 @@ func ambiguous(word, advice string, targets []target) error {
 // A revocation cannot be taken back, so it fails where the word can be read in two ways.
 // A serial of no known certificate is returned too, if it cannot well be anything else.
 func find(all []records, word string) ([]target, error) {
+	// Windows puts an invisible mark before what is copied from its certificate viewer.
+	word = strings.TrimFunc(word, func(r rune) bool { return unicode.Is(unicode.Cf, r) })
 	named := findByName(all, word)
 	inFile, fileErr := findInFile(all, word)
 	serial, serialErr := pki.ParseSerial(word)
@@ -78,16 +81,18 @@ func unlessOthers(word string, found, otherReadings []target) ([]target, error) 
 	return found, nil
 }
 
-// findByName takes a name or a whole subject. Only if none is spelled exactly so does it disregard case.
+// findByName takes a name or a whole subject. Only if none is spelled exactly so does it disregard case, spaces around it,
+// and the notation of a subject.
 func findByName(all []records, word string) []target {
 	var exact, folded []target
+	parts := subjectParts(word)
 	for _, r := range all {
 		for _, cert := range r.issued {
 			switch {
-			case word == "":
+			case strings.TrimSpace(word) == "":
 			case cert.Name == word || cert.Subject == word:
 				exact = append(exact, target{r, cert, true})
-			case strings.EqualFold(cert.Name, word):
+			case strings.EqualFold(cert.Name, strings.TrimSpace(word)), parts != nil && slices.Equal(parts, subjectParts(cert.Subject)):
 				folded = append(folded, target{r, cert, true})
 			}
 		}
@@ -97,6 +102,25 @@ func findByName(all []records, word string) []target {
 	}
 	slices.SortFunc(exact, func(a, b target) int { return byName(a.Issued, b.Issued) })
 	return exact
+}
+
+// subjectParts returns the sorted attributes of a subject as an index, OpenVPN, nginx or OpenSSL writes it,
+// such as "/O=Example/CN=kim" or "subject=CN = kim, O = Example". It returns nil for anything else.
+func subjectParts(subject string) (parts []string) {
+	subject = strings.TrimSpace(strings.TrimPrefix(strings.ToLower(subject), "subject="))
+	separator := ","
+	if rest, ok := strings.CutPrefix(subject, "/"); ok {
+		subject, separator = rest, "/"
+	}
+	for part := range strings.SplitSeq(subject, separator) {
+		label, value, ok := strings.Cut(part, "=")
+		if !ok {
+			return nil
+		}
+		parts = append(parts, strings.TrimSpace(label)+"="+strings.TrimSpace(value))
+	}
+	slices.Sort(parts)
+	return parts
 }
 
 // findIssued returns a target for each CA that is known to have used the serial.

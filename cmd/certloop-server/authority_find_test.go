@@ -92,6 +92,8 @@ func TestRevokeFindsWhatIsMeant(t *testing.T) {
 		{"abe", abesSerial, "abe"}, {"ABE", abesSerial, "abe"}, {"/CN=abe", abesSerial, "abe"}, {"serial=" + strings.ToUpper(abesSerial), abesSerial, "abe"},
 		{"0x16", "16", "twenty-two"}, {"10", "10", "sixteen"}, {"123456789012", "123456789012", "digits"}, {"Jörg", "d1", "Jörg"},
 		{"renewed", "a1 a2", "renewed"}, {"/OU=b/CN=kim", "b2", "kim"}, {"file.crt", "77", "file"},
+		{"CN=abe", abesSerial, "abe"}, {"OU=b, CN=kim", "b2", "kim"}, {"CN=kim,OU=a", "b1", "kim"}, {"subject=OU = b, CN = kim", "b2", "kim"},
+		{"sixteen\r", "10", "sixteen"}, {"\u200e" + abesSerial, abesSerial, "abe"},
 	} {
 		o := newOperator(t, `index = "index.txt"`)
 		o.issue(o.ca, "file", 0x77)
@@ -113,6 +115,8 @@ func TestRevokeRefusesWhatMayBeAnother(t *testing.T) {
 		"16":                         {"ambiguous", "sixteen", "twenty-two"},
 		"a1":                         {"ambiguous", "/CN=a1", "/CN=renewed"},
 		"kim":                        {"ambiguous", "/OU=a/CN=kim", "/OU=b/CN=kim"},
+		"OU=c, CN=kim":               {"knows no such certificate"},
+		"\u200e" + decimal.String():  {"ambiguous"},
 		"ada":                        {"knows no such certificate"},
 		"":                           {"knows no such certificate"},
 		"0x4f2a":                     {"knows no such certificate", "--force"},
