@@ -15,15 +15,15 @@ import (
 
 // carryAuthenticator carries over how the domains are proven.
 func (t *translation) carryAuthenticator() {
-	switch {
-	case t.authenticator == "standalone":
+	switch t.authenticator {
+	case "standalone":
 		address := strings.Trim(t.options.take("http01_address"), "[]")
 		t.addTable("[certificate.http]", draft.Text("listen", net.JoinHostPort(address, cmp.Or(t.options.take("http01_port"), "80"))))
-	case t.authenticator == "webroot":
+	case "webroot":
 		t.carryWebroot()
-	case t.authenticator == "manual":
+	case "manual":
 		t.carryManual()
-	case t.authenticator == "nginx" || t.authenticator == "apache":
+	case "nginx", "apache":
 		t.replaceServerPlugin()
 	default:
 		t.carryPlugin()

@@ -84,7 +84,7 @@ func parseCLI(data []byte) (map[string]string, error) {
 	flags := map[string]string{}
 	for n, line := range strings.Split(string(text.Decode(data)), "\n") {
 		line = strings.TrimSpace(line)
-		if line == "" || strings.Contains("#;[", line[:1]) || strings.HasPrefix(line, "---") {
+		if line == "" || strings.ContainsAny(line[:1], "#;[") || strings.HasPrefix(line, "---") {
 			continue
 		}
 		match := cliLine.FindStringSubmatch(line)

@@ -112,7 +112,7 @@ func (i *interview) askVariables(ctx context.Context) error {
 
 func (i *interview) askDNSOption(ctx context.Context, key string) error {
 	f := i.flags
-	given := slices.Clip(f.DNSOptions)
+	given := f.DNSOptions
 	if slices.ContainsFunc(given, func(option string) bool { return strings.HasPrefix(option, key+"=") }) {
 		return nil
 	}
@@ -120,7 +120,7 @@ func (i *interview) askDNSOption(ctx context.Context, key string) error {
 		if answer == "" {
 			return errors.New("this provider needs one")
 		}
-		f.DNSOptions = append(given, key+"="+answer)
+		f.DNSOptions = slices.Concat(given, []string{key + "=" + answer})
 		return i.checkDNSKey(key)
 	})
 }

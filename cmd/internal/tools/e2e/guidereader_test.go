@@ -43,8 +43,8 @@ shift
 "$@"
 `
 
-// systemctl stands in for systemd. It runs certloop's services as the users that their units name, and reloads the
-// servers that the test has started. Each machine has its own /run/machine.
+// systemctl stands in for systemd. It runs certloop's services as the users that their units name, and only notes
+// the reloads of other servers. Each machine has its own /run/machine.
 const systemctl = `#!/bin/sh -e
 echo "$*" >> /run/systemctl.log
 for unit; do :; done
@@ -70,9 +70,7 @@ case "$*" in
   seen=$(grep -c "reloaded the configuration" $log || true)
   kill -HUP "$(cat $pid)"
   await "reloaded the configuration" $seen ;;
-try-*)
-  [ ! -e "/run/reload/$unit" ] || sh "/run/reload/$unit" ;;
-"enable certloop") ;;
+try-* | "enable certloop") ;;
 *)
   echo "unexpected: systemctl $*" >&2
   exit 1 ;;
@@ -236,18 +234,6 @@ func (r *reader) lines(language string) string {
 	return r.swap(b.text)
 }
 
-// printedLines is lines for a block that the guide says server-config prints.
-func (r *reader) printedLines(language string) string {
-	r.t.Helper()
-	lines, printed := r.lines(language), r.shell("", "certloop server-config").Expect(0).Output()
-	for line := range strings.Lines(lines) {
-		if !strings.HasPrefix(line, "#") {
-			h.Contains(r.t, printed, line)
-		}
-	}
-	return lines
-}
-
 // startResolver serves the CNAMEs that a command has printed.
 func (r *reader) startResolver(printed string) {
 	r.t.Helper()
@@ -258,20 +244,6 @@ func printedCNAMEs(printed string) []string {
 	return regexp.MustCompile(`_acme-challenge\S+ CNAME \S+`).FindAllString(printed, -1)
 }
 
-// serve makes a server known to systemctl.
-func (r *reader) serve(unit string, s *h.Server) *h.Server {
-	h.Write(r.t, "/run/reload/"+unit, "exec '"+strings.Join(s.Reload, "' '")+"'\n")
-	return s
-}
-
 func (r *reader) leaf(machine, name string) *x509.Certificate {
 	return testpki.Must(pki.Load(r.file(machine, "/var/lib/certloop/live/"+name+"/cert.pem"), pki.ReadCertificates))[0]
-}
-
-func (r *reader) awaitServed(s *h.Server, leaf *x509.Certificate, stapled bool) {
-	r.t.Helper()
-	h.Until(r.t, "the certificate at "+s.Cmd.Path, func() bool {
-		p := presented(r.t, s)
-		return p.Chain[0].Equal(leaf) && (!stapled || p.Staple != nil)
-	})
 }
