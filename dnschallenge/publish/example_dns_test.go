@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"log"
 
-	"github.com/certloop/certloop/acme/agent"
+	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/dnschallenge/publish"
 )
 
@@ -23,9 +23,10 @@ func ExampleRFC2136() {
 			Key:    publish.TSIG{Name: "certloop", Secret: secret},
 		},
 	}
-	certificate := agent.Certificate{Name: "web", Domains: []string{"example.org", "*.example.org"}, Publisher: publisher}
-	fmt.Println(certificate.NeedsService(), publisher.Target("_acme-challenge.example.org"))
-	// Output: false _acme-challenge.example.org
+	// The agent's Certificate takes a Publisher in the same way.
+	request := acme.Request{Name: "web", Domains: []string{"example.org", "*.example.org"}, Publisher: publisher}
+	fmt.Println(request.Name, "has its tokens at", publisher.Target("_acme-challenge.example.org"))
+	// Output: web has its tokens at _acme-challenge.example.org
 }
 
 // printer is a Provider that would call a DNS host's API.
@@ -43,7 +44,11 @@ func (printer) Remove(_ context.Context, r publish.Record) error {
 
 // A provider of your own only adds and removes a record. DNS finds the zone and waits for its name servers.
 func ExampleProvider() {
-	certificate := agent.Certificate{Name: "web", Domains: []string{"example.org"}, Publisher: &publish.DNS{Provider: printer{}}}
-	fmt.Println(certificate.NeedsService())
-	// Output: false
+	publisher := &publish.DNS{Provider: printer{}}
+	// In an order, the publisher makes calls such as this one.
+	record := publish.Record{Name: "_acme-challenge.example.org", Zone: "example.org", Value: "TOKEN"}
+	if err := publisher.Provider.Add(context.Background(), record); err != nil {
+		log.Fatal(err)
+	}
+	// Output: add _acme-challenge.example.org TXT TOKEN
 }

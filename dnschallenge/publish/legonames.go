@@ -6,6 +6,8 @@ import "strings"
 func LegoProviders() []string { return strings.Fields(legoNames) }
 
 // legoNames lets a configuration be checked without certloop-dns. A test compares it with that program's list.
+//
+//nolint:misspell // they are names
 const legoNames = `
 acme-dns acmedns active24 alidns aliesa allinkl alwaysdata anexia artfiles arvancloud auroradns autodns axelname azion
 azure azuredns baiducloud beget binarylane bindman bluecat bluecatv2 bookmyname brandit bunny checkdomain civo clouddns

@@ -45,7 +45,7 @@ func resolverFor(t *testing.T, server string, anchors ...string) dnsclient.Resol
 }
 
 // signingKey returns the key of a signed zone that its parent would vouch for.
-func signingKey(t *testing.T, server, zone string) *dns.DNSKEY {
+func signingKey(t *testing.T, server string) *dns.DNSKEY {
 	t.Helper()
 	for _, rr := range testpki.Must(h.Ask(server, zone, dns.TypeDNSKEY)).Answer {
 		if key, ok := rr.(*dns.DNSKEY); ok && key.Flags&dns.SEP != 0 {
@@ -84,7 +84,7 @@ func TestNoLookUpPoisonsAResolver(t *testing.T) {
 		t.Run(software, func(t *testing.T) {
 			t.Parallel()
 			server, _ := startZone(t, "_acme-challenge.aliased CNAME target\nwww A 192.0.2.1\nzz A 192.0.2.1", true)
-			r := resolverFor(t, server, signingKey(t, server, zone).String())
+			r := resolverFor(t, server, signingKey(t, server).String())
 			if software == "BIND" {
 				r.Address = h.CachingBIND(t, r.Address)
 			}
@@ -230,7 +230,7 @@ func TestErrorsSayWhoseFaultItIs(t *testing.T) {
 			signed, _ := startZone(t, "", true)
 			server := h.Address(t)
 			h.Knot{Address: server, Zone: zone, Records: transfer(t, signed) + name + ". TXT token"}.Start(t)
-			return resolverFor(t, server, signingKey(t, signed, zone).String())
+			return resolverFor(t, server, signingKey(t, signed).String())
 		}, dnsclient.ErrDNSSEC, "no valid signature for the TXT"},
 	} {
 		t.Run(c.fault, func(t *testing.T) {
@@ -260,7 +260,7 @@ func TestTheDSRecordIsCheckedWhereTheResolverDoesNotValidate(t *testing.T) {
 	t.Parallel()
 	for _, right := range []bool{true, false} {
 		server, _ := startZone(t, "_acme-challenge TXT token", true)
-		key := signingKey(t, server, zone)
+		key := signingKey(t, server)
 		if !right {
 			key = strangersKey(t, zone)
 		}
@@ -310,7 +310,7 @@ func TestADeviceThatCannotReachASignedZoneLeavesTheResolverClean(t *testing.T) {
 	t.Parallel()
 	const name = "_acme-challenge." + zone
 	server, _ := startZone(t, "", true)
-	r := resolverFor(t, server, signingKey(t, server, zone).String())
+	r := resolverFor(t, server, signingKey(t, server).String())
 	r.Port = h.Port(h.Address(t))
 	_, err := r.Alias(t.Context(), name)
 	expectKind(t, err, dnsclient.ErrCannotAsk)

@@ -177,7 +177,7 @@ func TestImportOfDNSLineages(t *testing.T) {
 	t.Parallel()
 	needCertbotPlugin(t, "dns-rfc2136")
 	h.Need(t, "nsupdate")
-	own := newOwnDNS(t, "")
+	own := newOwnDNS(t)
 	m := certbotMachineIn(own.world, h.Address(t), fmt.Sprintf("resolver = %q\ndns_port = %s", own.resolver, h.Port(own.primary)))
 	update := func(line string) string {
 		return fmt.Sprintf("nsupdate -y hmac-sha256:%s:%s <<END\nserver 127.0.0.1 %s\nzone %s\nupdate %s\nsend\nEND\n", h.TSIGName, h.TSIGSecret, h.Port(own.primary), ownZone, line)

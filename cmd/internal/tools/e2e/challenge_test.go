@@ -41,10 +41,10 @@ type ownDNS struct {
 	primary, resolver string
 }
 
-func newOwnDNS(t *testing.T, secondary string) *ownDNS {
+func newOwnDNS(t *testing.T) *ownDNS {
 	t.Helper()
 	d := &ownDNS{primary: h.Address(t), resolver: h.Address(t)}
-	h.Knot{Address: d.primary, Zone: ownZone, Secondary: secondary, Records: "@ NS ns\nns A 127.0.0.1\n_acme-challenge TXT \"somebody else's\""}.Start(t)
+	h.Knot{Address: d.primary, Zone: ownZone, Records: "@ NS ns\nns A 127.0.0.1\n_acme-challenge TXT \"somebody else's\""}.Start(t)
 	h.Unbound(t, d.resolver, map[string][]string{ownZone: {d.primary}}, "_acme-challenge.mail CNAME alias."+ownZone+".")
 	d.world = newWorld(t, lab.PebbleOptions{Resolver: d.resolver})
 	return d
@@ -71,7 +71,7 @@ func TestRFC2136(t *testing.T) {
 	t.Parallel()
 	lagging := h.Address(t)
 	h.Knot{Address: lagging, Zone: ownZone, Records: "@ NS ns.invalid."}.Start(t)
-	d := newOwnDNS(t, "")
+	d := newOwnDNS(t)
 	d.use(d.rfc2136(), fmt.Sprintf("wait_for = [%q, %q]\ntimeout = \"1s\"", d.primary, lagging))
 	d.once(1, "the name server "+lagging+" does not have the token")
 	h.Equal(t, "challenges answered", d.ca.count(challengePath), 0)
@@ -104,7 +104,7 @@ func TestCloudProviders(t *testing.T) {
 	for _, provider := range []string{"cloudflare", "digitalocean", "hetzner", "command"} {
 		t.Run(provider, func(t *testing.T) {
 			t.Parallel()
-			d := newOwnDNS(t, "")
+			d := newOwnDNS(t)
 			var mu sync.Mutex
 			var created []dnsclient.Record
 			api := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -113,7 +113,7 @@ func TestAChallengeMethodForEachDomain(t *testing.T) {
 func TestAnOrderThroughCertloopDNS(t *testing.T) {
 	t.Parallel()
 	h.Need(t, "certloop-dns")
-	d := newOwnDNS(t, "")
+	d := newOwnDNS(t)
 	variables := fmt.Sprintf("DNSUPDATE_NAMESERVER=%s\nDNSUPDATE_SEQUENCE_INTERVAL=0\nDNSUPDATE_TSIG_ALGORITHM=hmac-sha256.\nDNSUPDATE_TSIG_KEY=%s\nDNSUPDATE_TSIG_SECRET=%s\n",
 		d.primary, h.TSIGName, h.TSIGSecret)
 	h.Write(t, d.path("dns.env"), "DNSUPDATE_TTL=1")

@@ -120,7 +120,7 @@ func TestInitChecksEachAnswer(t *testing.T) {
 
 func TestInitTriesTheDNSProvider(t *testing.T) {
 	t.Parallel()
-	own := newOwnDNS(t, "")
+	own := newOwnDNS(t)
 	own.configureAlone(fmt.Sprintf("resolver = %q\ndns_port = %s", own.resolver, h.Port(own.primary)))
 	d := own.onTerminal("init --name web")
 	d.answer("Which one", "dns")
