@@ -91,7 +91,8 @@ func (s *stepWorld) revokeFromACopy() {
 
 func (s *stepWorld) listed(leaf *x509.Certificate) bool {
 	client := http.Client{Transport: s.transport(), Timeout: h.Patience}
-	resp := testpki.Must(client.Get("https://" + s.address + "/1.0/crl"))
+	resp, err := client.Get("https://" + s.address + "/1.0/crl")
+	h.Check(s.t, err)
 	defer resp.Body.Close()
 	list := testpki.Must(x509.ParseRevocationList(testpki.Must(io.ReadAll(resp.Body))))
 	return slices.ContainsFunc(list.RevokedCertificateEntries, func(e x509.RevocationListEntry) bool { return e.SerialNumber.Cmp(leaf.SerialNumber) == 0 })
