@@ -7,6 +7,7 @@ import (
 	"maps"
 	"os"
 	"os/user"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -135,8 +136,11 @@ func (a *app) listInstallationsCommand() *cobra.Command {
 }
 
 func listInstallations(s session, filter model.Filter, limit int, row func(...string)) error {
-	if err := s.store.Fleet().CatchUp(s.Context()); err != nil {
-		return err
+	// The whole list needs no upkeep, and so no right to write.
+	if !reflect.DeepEqual(filter, model.Filter{After: filter.After}) {
+		if err := s.store.Fleet().CatchUp(s.Context()); err != nil {
+			return err
+		}
 	}
 	installations := s.fleet()
 	filter.Limit = installationsAtATime

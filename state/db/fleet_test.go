@@ -26,6 +26,7 @@ func TestFleet(t *testing.T) {
 		} {
 			t.Run(name, func(t *testing.T) {
 				f := fixture{t: t, location: location(t)}
+				t.Parallel()
 				f.Store = f.reopen()
 				test(t, f)
 			})
