@@ -116,6 +116,9 @@ func TestAnOrderThroughCertloopDNS(t *testing.T) {
 	d := newOwnDNS(t)
 	variables := fmt.Sprintf("DNSUPDATE_NAMESERVER=%s\nDNSUPDATE_SEQUENCE_INTERVAL=0\nDNSUPDATE_TSIG_ALGORITHM=hmac-sha256.\nDNSUPDATE_TSIG_KEY=%s\nDNSUPDATE_TSIG_SECRET=%s\n",
 		d.primary, h.TSIGName, h.TSIGSecret)
+	d.use("[certificate.dns]", "provider = 'dnsupdate'", "[certificate.dns.env]", "DNSUPDATE_TSIG_SECRET = 'for all to read'")
+	d.certloop("doctor").Expect(1, "FAIL  permissions")
+
 	h.Write(t, d.path("dns.env"), "DNSUPDATE_TTL=1")
 	d.use("[certificate.dns]", "provider = 'dnsupdate'", "env_file = 'dns.env'")
 	d.doctor().Expect(1, "certloop-dns help dnsupdate")
