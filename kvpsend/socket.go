@@ -25,14 +25,17 @@ type call struct {
 
 	// Positions are those that the API's database has committed. Senders of the first release ignore them.
 	Positions []Position `json:"positions,omitempty"`
+	// Health asks for the outcome's Links. Senders of the first release ignore it.
+	Health bool `json:"health,omitempty"`
 }
 
 type outcome struct {
 	OK    bool   `json:"ok"`
 	Error string `json:"error,omitempty"`
 
-	Refused bool       `json:"refused,omitempty"` // the error is that a name server refuses the database
-	Unknown []Position `json:"unknown,omitempty"` // the call's positions that the sender's database lacks
+	Refused bool         `json:"refused,omitempty"` // the error is that a name server refuses the database
+	Unknown []Position   `json:"unknown,omitempty"` // the call's positions that the sender's database lacks
+	Links   []linkHealth `json:"links,omitempty"`
 }
 
 // ServeCalls takes calls from Clients until ctx ends. It closes l.
@@ -48,6 +51,9 @@ func (s *Sender) ServeCalls(ctx context.Context, l net.Listener) {
 		o := outcome{OK: err == nil, Unknown: unknown, Refused: errors.Is(err, ErrRefused)}
 		if err != nil {
 			o.Error = err.Error()
+		}
+		if c.Health {
+			o.Links = encodeHealth(s.Health())
 		}
 		_ = send(conn, &o) // the caller has gone
 	})
@@ -153,7 +159,8 @@ func (c *Client) ReadyAt(ctx context.Context, head Position) error {
 	return err
 }
 
-func (c *Client) call(ctx context.Context, request call) (unknown []Position, err error) {
+// exchange fails only if no outcome arrives.
+func (c *Client) exchange(ctx context.Context, request call) (*outcome, error) {
 	conn, err := conns.DialUnix(ctx, c.path)
 	if err != nil {
 		return nil, fmt.Errorf("kvpsend is down: %w", err)
@@ -167,6 +174,14 @@ func (c *Client) call(ctx context.Context, request call) (unknown []Position, er
 	o, err := receive[outcome](conn, callTimeout+time.Second)
 	if err != nil {
 		return nil, fmt.Errorf("kvpsend: %w", err)
+	}
+	return o, nil
+}
+
+func (c *Client) call(ctx context.Context, request call) (unknown []Position, err error) {
+	o, err := c.exchange(ctx, request)
+	if err != nil {
+		return nil, err
 	}
 	if o.Refused {
 		return nil, fmt.Errorf("kvpsend: a name server %w; see the log of kvpsend", ErrRefused)

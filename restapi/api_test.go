@@ -32,12 +32,20 @@ func (s *fakeSyncer) Sync(context.Context) error  { return s.err }
 func (s *fakeSyncer) Ready(context.Context) error { return s.err }
 
 // openAPI is the statuses of each operation, by path and method.
-type openAPI map[string]map[string]struct{ Responses map[string]json.RawMessage }
+type openAPI map[string]map[string]operation
+
+type operation struct {
+	Tags      []string
+	Responses map[string]json.RawMessage
+}
 
 func readOpenAPI(tb testing.TB) openAPI {
 	tb.Helper()
 	var doc struct{ Paths openAPI }
 	h.Check(tb, json.Unmarshal(h.Read(tb, "../docs/openapi.json"), &doc))
+	for _, methods := range doc.Paths {
+		maps.DeleteFunc(methods, func(_ string, o operation) bool { return slices.Contains(o.Tags, "admin") })
+	}
 	return doc.Paths
 }
 

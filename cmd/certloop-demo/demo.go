@@ -42,7 +42,11 @@ func (d *demo) run(ctx context.Context, keep bool) (err error) {
 	if err := os.WriteFile(d.configFile(), []byte(marker), 0o600); err != nil {
 		return err
 	}
-	if d.lab, err = lab.Start(ctx, lab.Options{Dir: d.dir, Pebble: lab.PebbleOptions{OCSP: true}}); err != nil {
+	o := lab.Options{Dir: d.dir, Pebble: lab.PebbleOptions{OCSP: true}}
+	if keep {
+		o.ServerSettings = fleetSettings
+	}
+	if d.lab, err = lab.Start(ctx, o); err != nil {
 		return err
 	}
 	defer d.lab.Close()
@@ -51,6 +55,13 @@ func (d *demo) run(ctx context.Context, keep bool) (err error) {
 		d.lab.DirectoryURL, d.lab.OCSPURL, d.lab.TokenURL, d.lab.DNSAddr, lab.Zone)
 	if err := d.show(ctx); err != nil {
 		return err
+	}
+	if keep {
+		ca, err := d.showFleet(ctx)
+		if err != nil {
+			return err
+		}
+		defer ca.Close()
 	}
 	d.out.printf("\nThe files are in %s\n", d.dir)
 	d.out.printf("   state/live/%s/   privkey.pem, cert.pem, chain.pem, fullchain.pem, ocsp.der\n", name)
@@ -67,7 +78,7 @@ func (d *demo) checkDir() error {
 	if data, _ := bounded.ReadFile(d.configFile(), 1<<20); bytes.HasPrefix(data, []byte(marker)) {
 		return nil
 	}
-	for _, file := range []string{"certloop.toml", "server.toml", "server.db", "authority.db", "root.pem", "ca-https.pem", "state"} {
+	for _, file := range []string{"certloop.toml", "server.toml", "server.db", "authority.db", "root.pem", "ca-https.pem", "state", fleetDir} {
 		if _, err := os.Lstat(filepath.Join(d.dir, file)); err == nil {
 			return fmt.Errorf("%s exists, and is not from an earlier demo: choose another --dir", filepath.Join(d.dir, file))
 		}

@@ -33,6 +33,6 @@ func main() {
 		},
 	}
 	root.Flags().StringVar(&dir, "dir", "", "keep the files in `DIR` rather than in a new temporary folder")
-	root.Flags().BoolVar(&keep, "keep", false, "stay up afterwards, to point the real certloop at")
+	root.Flags().BoolVar(&keep, "keep", false, "stay up afterwards, to show the admin page and to point the real certloop at")
 	os.Exit(cli.Main(root))
 }

@@ -26,7 +26,7 @@ func newRoot() *cobra.Command {
 	root.PersistentFlags().StringVarP(&a.configPath, "config", "c", "/etc/certloop/server.toml", "the configuration `FILE`")
 	root.AddCommand(a.runCommand(), a.initCommand(), a.doctorCommand(), keygenCommand(),
 		a.enrollCodeCommand(), a.codesCommand(), a.installationsCommand(), a.importCommand(), a.authorityCommand(),
-		a.moveDatabaseCommand(), a.adoptDatabaseCommand(), a.acknowledgeRewindCommand())
+		a.moveDatabaseCommand(), a.adoptDatabaseCommand(), a.acknowledgeRewindCommand(), a.adminTokenCommand())
 	return root
 }
 

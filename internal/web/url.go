@@ -33,10 +33,17 @@ func CheckURL(raw string, plainLoopback bool) error {
 	case u.Scheme != "http" || !plainLoopback:
 		return errors.New("expected an https:// URL")
 	}
-	if ip, err := netip.ParseAddr(u.Hostname()); strings.EqualFold(u.Hostname(), "localhost") || err == nil && ip.IsLoopback() {
+	if IsLoopback(u.Host) {
 		return nil
 	}
 	return errors.New("expected an https:// URL: http:// is only for loopback addresses")
+}
+
+// IsLoopback reports whether a host, with or without a port, is localhost or a loopback address.
+func IsLoopback(hostPort string) bool {
+	host := (&url.URL{Host: hostPort}).Hostname()
+	ip, err := netip.ParseAddr(host)
+	return strings.EqualFold(host, "localhost") || err == nil && ip.IsLoopback()
 }
 
 // IsHTTP reports whether raw is an http or https URL that is fit to fetch and to print.

@@ -40,7 +40,8 @@ func (s *Server) startAPI(ctx context.Context) (err error) {
 	api.Observe = func(route string, status int, took time.Duration) {
 		requests.WithLabelValues(route, strconv.Itoa(status)).Observe(took.Seconds())
 	}
-	s.APIAddr, err = s.serveHTTP(ctx, "api", o.Listen, o.ConnectionLimit, s.startTLS(api), restapi.New(api))
+	s.apiTLS = s.startTLS(api)
+	s.APIAddr, err = s.serveHTTP(ctx, "api", o.Listen, o.ConnectionLimit, s.apiTLS, restapi.New(api))
 	return err
 }
 

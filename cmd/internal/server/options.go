@@ -20,6 +20,7 @@ type Options struct {
 	Kvpsend   *Kvpsend
 	DNS       *DNS
 	Authority *Authority
+	Admin     *Admin
 	Metrics   string // an address
 }
 
@@ -28,6 +29,13 @@ func (o *Options) Sends() bool { return o.Kvpsend != nil || o.API != nil && o.AP
 
 // NeedsDatabase reports whether any role uses it. A name server alone must not, even if its file names one.
 func (o *Options) NeedsDatabase() bool { return o.API != nil || o.Kvpsend != nil || o.Authority != nil }
+
+// Admin is the role of the admin API and page. It runs only beside an API.
+type Admin struct {
+	Listen                   string
+	CertificateFile, KeyFile string
+	UseAPICertificate        bool
+}
 
 // Authority is the signing responder's role.
 type Authority struct {

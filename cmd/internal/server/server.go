@@ -26,8 +26,9 @@ import (
 
 // Server is a set of running roles.
 type Server struct {
-	APIAddr  net.Addr
-	DNSAddrs []netip.AddrPort
+	APIAddr   net.Addr
+	AdminAddr net.Addr
+	DNSAddrs  []netip.AddrPort
 
 	options  Options
 	log      *slog.Logger
@@ -37,6 +38,7 @@ type Server struct {
 	localID  string // of the receiver
 	sender   *kvpsend.Sender
 	syncer   restapi.PositionSyncer // the API's way to a sender
+	apiTLS   *tls.Config            // nil without TLS
 	cas      []*runningCA
 
 	wrongDatabase atomic.Bool // as a sender in another process last said
@@ -49,7 +51,7 @@ type Server struct {
 func Start(ctx context.Context, o Options, log *slog.Logger) (*Server, error) {
 	s := &Server{options: o, log: log, metrics: metrics.New(), failed: make(chan error, 1)}
 	// They stop in reverse, so that requests under way still have a sender and a name server.
-	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.reportDatabase, s.startFleet, s.startAuthority, s.startMetrics} {
+	for _, start := range []func(context.Context) error{s.openStore, s.startDNS, s.startSender, s.startAPI, s.reportDatabase, s.startFleet, s.startAuthority, s.startAdmin, s.startMetrics} {
 		if err := start(ctx); err != nil {
 			s.stop()
 			return nil, err

@@ -33,7 +33,7 @@ type certificateSource struct{ atomic.Pointer[tls.Config] }
 func (c *certificateSource) get(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 	switch config := c.Load(); {
 	case config == nil:
-		return nil, errors.New("the API has no certificate yet")
+		return nil, errors.New("there is no certificate yet")
 	case config.GetCertificate != nil:
 		return config.GetCertificate(hello)
 	default:
@@ -49,13 +49,10 @@ func (s *Server) startTLS(api restapi.Options) *tls.Config {
 		return nil
 	case o.ACME != nil:
 		s.spawn(func(ctx context.Context) {
-			s.keepTrying(ctx, agentRetry, func() error { return s.runAgent(ctx, api, source) })
+			s.keepTrying(ctx, "the API", agentRetry, func() error { return s.runAgent(ctx, api, source) })
 		})
 	default:
-		_ = loadKeyPair(o, source) // so that the first handshake works; the loop reports errors
-		s.spawn(func(ctx context.Context) {
-			s.keepTrying(ctx, fileCheck, func() error { return loadKeyPair(o, source) })
-		})
+		s.followKeyPair("the API", o.CertificateFile, o.KeyFile, source)
 	}
 	s.metrics.OnScrape(func(m metrics.Sink) {
 		expires := time.Unix(0, 0)
@@ -64,16 +61,27 @@ func (s *Server) startTLS(api restapi.Options) *tls.Config {
 		}
 		m.Time("api_certificate_expiry", "When the API's own certificate expires; 0 if it has none.", expires)
 	})
-	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: source.get}
+	return source.config()
 }
 
-func (s *Server) keepTrying(ctx context.Context, pause time.Duration, try func() error) {
+func (c *certificateSource) config() *tls.Config {
+	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: c.get}
+}
+
+// followKeyPair keeps source in step with the files.
+func (s *Server) followKeyPair(whose, certificateFile, keyFile string, source *certificateSource) {
+	load := func() error { return loadKeyPair(certificateFile, keyFile, source) }
+	_ = load() // so that the first handshake works; the loop reports errors
+	s.spawn(func(ctx context.Context) { s.keepTrying(ctx, whose, fileCheck, load) })
+}
+
+func (s *Server) keepTrying(ctx context.Context, whose string, pause time.Duration, try func() error) {
 	for last := ""; ; {
 		if err := try(); err == nil {
 			last = ""
 		} else if err.Error() != last && ctx.Err() == nil {
 			last = err.Error()
-			s.log.Error("could not get the API's certificate; will try again", "error", err)
+			s.log.Error("could not get "+whose+"'s certificate; will try again", "error", err)
 		}
 		if wait.For(ctx, pause) != nil {
 			return
@@ -82,17 +90,17 @@ func (s *Server) keepTrying(ctx context.Context, pause time.Duration, try func()
 }
 
 // loadKeyPair leaves the last pair in use while the files do not match, as they may not halfway through a renewal.
-func loadKeyPair(o *API, source *certificateSource) error {
-	chain, err := pki.Load(o.CertificateFile, pki.ReadCertificates)
+func loadKeyPair(certificateFile, keyFile string, source *certificateSource) error {
+	chain, err := pki.Load(certificateFile, pki.ReadCertificates)
 	if err != nil {
 		return err
 	}
-	key, err := pki.Load(o.KeyFile, pki.ReadKey)
+	key, err := pki.Load(keyFile, pki.ReadKey)
 	if err != nil {
 		return err
 	}
 	if !pki.SameKey(key.Public(), chain[0].PublicKey) {
-		return fmt.Errorf("%s is not the key of the first certificate in %s", o.KeyFile, o.CertificateFile)
+		return fmt.Errorf("%s is not the key of the first certificate in %s", keyFile, certificateFile)
 	}
 	source.Store(&tls.Config{Certificates: []tls.Certificate{pki.KeyPair(chain, key)}})
 	return nil

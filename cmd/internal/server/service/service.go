@@ -90,6 +90,9 @@ func (c *Config) read(t *config.Table) {
 		o.Authority = readAuthority(section)
 		o.Authority.ConnectionLimit = connectionLimit(section, web.DefaultAddressConnections)
 	}
+	if section := t.Table("admin"); section != nil {
+		o.Admin = readAdmin(section, o.API)
+	}
 	o.Metrics = t.Metrics()
 	checkRoles(t, o)
 }
@@ -97,6 +100,8 @@ func (c *Config) read(t *config.Table) {
 // checkRoles refuses a set of roles in which a token could not get from one to the next.
 func checkRoles(t *config.Table, o *server.Options) {
 	switch {
+	case o.Admin != nil && o.API == nil:
+		t.Fail("admin", "expected an [api] beside it, which has the budget and the reserved names")
 	case o.NeedsDatabase():
 		t.RequireSecret("database", `database = "server.db"`)
 	case o.DNS == nil:
@@ -117,10 +122,7 @@ func readAPI(t *config.Table) *server.API {
 	readClients(t, a)
 	a.AddressLimit = rateLimit(t, "address_rate_limit", 200)
 	a.InstallationLimit = rateLimit(t, "installation_rate_limit", 100)
-	a.CertificateFile, a.KeyFile = t.Path("tls_certificate"), t.Path("tls_key")
-	if t.Has("tls_certificate") != t.Has("tls_key") {
-		t.Fail("tls_key", "expected tls_certificate and tls_key together")
-	}
+	a.CertificateFile, a.KeyFile = readKeyPair(t)
 	if section := t.Table("acme"); section != nil {
 		if t.Has("tls_certificate") {
 			t.Fail("acme", "expected either tls_certificate or [api.acme], not both")

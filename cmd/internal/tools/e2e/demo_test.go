@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"net/http"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -16,6 +17,10 @@ func TestDemo(t *testing.T) {
 	h.Start(t, demo, "--dir", dir).Expect(0, "step 16", "staple verified", "is revoked", "with a new key", dir)
 
 	kept := h.Start(t, demo, "--dir", dir, "--keep").AwaitOutput("openssl ocsp")
+	page := regexp.MustCompile(`Open (\S+) and log in with (\S+)`).FindStringSubmatch(kept.Output())
+	for id, state := range map[string]string{"kitchen": "ok", "printer": "failing", "nas": "unknown", "kiosk": "disabled"} {
+		h.Contains(t, askAdmin(t, http.DefaultClient, "GET", page[1]+"/v1/installations?state="+state, page[2]), `"id":"`+id+`"`)
+	}
 	commands := regexp.MustCompile(`(\S+) (--config .*)`).FindAllStringSubmatch(kept.Output(), -1)
 	h.Equal(t, "commands", len(commands), 4)
 	for _, c := range commands {

@@ -46,6 +46,8 @@ type Options struct {
 	// NameServer is the IPv4 address and port of the lab's own name server. Empty means a free port of 127.0.0.1.
 	NameServer string
 
+	ServerSettings string // more sections for the token service's configuration
+
 	StapleLife time.Duration // of the responder's answers; 0 means a day
 
 	WrapCA, WrapOCSP Middleware
@@ -59,6 +61,7 @@ type Lab struct {
 	RootFile, TrustFile     string // the roots of issued certificates, and of the CA's HTTPS
 	HTTPS                   *testpki.Identity
 	ServerConfig            string
+	AdminURL                string // if ServerSettings has an [admin]
 
 	options     Options
 	pebble      atomic.Pointer[Pebble]
@@ -167,7 +170,7 @@ listen = %[2]q
 nameservers = ["ns1.%[1]s"]
 records = ["ns1 A %[3]s"]
 default_addresses = ["127.0.0.1"]
-`, Zone, listen, host), 0o644)
+%[4]s`, Zone, listen, host, l.options.ServerSettings), 0o644)
 	if err != nil {
 		return err
 	}
@@ -189,6 +192,9 @@ default_addresses = ["127.0.0.1"]
 		return err
 	}
 	l.TokenURL, l.DNSAddr = "http://"+s.APIAddr.String(), s.DNSAddrs[0].String()
+	if s.AdminAddr != nil {
+		l.AdminURL = "http://" + s.AdminAddr.String()
+	}
 	l.wg.Go(func() {
 		if err := s.Run(ctx); err != nil {
 			log.Error("the token service failed", "error", err)
