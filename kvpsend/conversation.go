@@ -64,13 +64,14 @@ func (c *conversation) run(ctx context.Context) error {
 // round sends one update, and returns how long the next can wait.
 func (c *conversation) round(ctx context.Context) (pause time.Duration, err error) {
 	s := c.sender
+	ticket := s.ticketFor(c.link.wake)
 	grant := !c.report.Leased || time.Since(c.granted) >= s.heartbeat()
 	if s.recovery != nil && (grant || c.link.owesSurvey()) {
 		if err := c.check(ctx); err != nil {
 			return 0, err
 		}
 	}
-	ticket, audit := s.currentTicket(), s.audit.Load()
+	audit := s.audit.Load()
 	began := time.Now()
 	u, latest, err := c.prepare(ctx, grant)
 	if err != nil {

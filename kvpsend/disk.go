@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	appendPause   = 10 * time.Millisecond // lets changes gather
+	appendPause   = 100 * time.Millisecond // lets changes gather
 	syncInterval  = time.Second
 	headerRefresh = time.Minute // keeps the records' age on disk near the truth
 	saveRetry     = 5 * time.Second

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -160,6 +161,17 @@ func (s *Sender) Ready(context.Context) error {
 		}
 	}
 	return nil
+}
+
+// ticketFor returns the latest ticket to a loop that is about to read the database. Requests that have shared a commit
+// call Sync one after another, so it lets them run first, and takes back the wake-up that would repeat the read for them.
+func (s *Sender) ticketFor(wake <-chan struct{}) uint64 {
+	runtime.Gosched()
+	select {
+	case <-wake:
+	default:
+	}
+	return s.currentTicket()
 }
 
 func (s *Sender) currentTicket() uint64 {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -106,6 +107,7 @@ func NewClient(path string) *Client { return &Client{path: path, wake: make(chan
 // Run makes the calls until ctx ends.
 func (c *Client) Run(ctx context.Context) {
 	for sleep(ctx, time.Hour, c.wake) {
+		runtime.Gosched() // the other requests of the same commit join this call
 		c.mu.Lock()
 		r := c.next
 		c.next = nil

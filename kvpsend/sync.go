@@ -136,7 +136,7 @@ func (l *link) settles(key leaseKey, ticket uint64) bool {
 func (s *Sender) watchLeases(ctx context.Context) {
 	for pause := time.Duration(0); sleep(ctx, pause, s.look); {
 		timed, cancel := context.WithTimeout(ctx, databaseTimeout)
-		ticket := s.currentTicket()
+		ticket := s.ticketFor(s.look)
 		revision, leases, err := s.source.Leases(timed)
 		var abandoned []Lease
 		pause, abandoned = s.observe(ticket, revision, leases, err)

@@ -68,7 +68,7 @@ func inChunks[T any](ctx context.Context, s *Store, rows []T, do func(context.Co
 	return total, nil
 }
 
-func (s *Store) commit(ctx context.Context, ops []*operation) error {
+func (s *Store) commit(ctx context.Context, take func() []*operation) error {
 	tx, err := s.beginWrite(ctx, s.writer, planByIndex+lockHistory)
 	if err != nil {
 		return err
@@ -78,6 +78,7 @@ func (s *Store) commit(ctx context.Context, ops []*operation) error {
 	if err := b.readState(ctx); err != nil {
 		return err
 	}
+	ops := take() // with those that came while another node had the lock
 	if err := b.runAll(ctx, ops); err != nil {
 		return err
 	}

@@ -76,7 +76,7 @@ func (f *Fleet) write(ctx context.Context, do func(context.Context, fleetTx) err
 	return f.work.do(ctx, &fleetWork{do})
 }
 
-func (f *Fleet) commit(ctx context.Context, work []*fleetWork) error {
+func (f *Fleet) commit(ctx context.Context, take func() []*fleetWork) error {
 	return f.store.aside(ctx, func(ctx context.Context, s session) error {
 		tx := fleetTx{s, time.Now()}
 		if s.postgres {
@@ -89,7 +89,7 @@ func (f *Fleet) commit(ctx context.Context, work []*fleetWork) error {
 			}
 			tx.now = time.UnixMilli(now)
 		}
-		for _, w := range work {
+		for _, w := range take() {
 			if err := w.run(ctx, tx); err != nil {
 				return err
 			}

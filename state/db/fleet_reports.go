@@ -39,7 +39,8 @@ func (f *Fleet) Report(ctx context.Context, from Installation, report model.Repo
 	return nil
 }
 
-func (f *Fleet) storeReports(ctx context.Context, reports []*pendingReport) error {
+func (f *Fleet) storeReports(ctx context.Context, take func() []*pendingReport) error {
+	reports := take()
 	// A full batch has a queue behind it.
 	if len(reports) < maxBatch {
 		if err := wait.For(ctx, time.Until(f.nextReports)); err != nil {

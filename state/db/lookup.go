@@ -25,7 +25,8 @@ func (s *Store) BySecret(ctx context.Context, secret string) (Installation, erro
 }
 
 // lookUpSecrets answers the requests that have come together with one query.
-func (s *Store) lookUpSecrets(ctx context.Context, lookups []*secretLookup) error {
+func (s *Store) lookUpSecrets(ctx context.Context, take func() []*secretLookup) error {
+	lookups := take()
 	found, err := s.bySecretHashes(ctx, column(lookups, func(l *secretLookup) []byte { return l.hash }))
 	if err != nil {
 		return err

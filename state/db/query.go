@@ -70,12 +70,21 @@ func (s session) statement(ctx context.Context, query string) *sql.Stmt {
 	return stmt
 }
 
+// unwatched is for a prepared statement in a transaction. These are SQLite's, touch few rows, and wait for no lock;
+// the transaction has the deadline. The driver would watch ctx with a goroutine, which costs as much as the statement.
+func unwatched(ctx context.Context) context.Context {
+	if ctx.Err() != nil {
+		return ctx
+	}
+	return context.WithoutCancel(ctx)
+}
+
 // exec returns the number of rows that the statement touched. It needs a transaction.
 func (s session) exec(ctx context.Context, query string, args ...any) (int64, error) {
 	var result sql.Result
 	var err error
 	if stmt := s.statement(ctx, query); stmt != nil {
-		result, err = stmt.ExecContext(ctx, args...)
+		result, err = stmt.ExecContext(unwatched(ctx), args...)
 	} else {
 		result, err = s.tx.ExecContext(ctx, query, args...)
 	}
@@ -110,6 +119,8 @@ func each[T comparable](ctx context.Context, s session, scan scanner[T], visit f
 	}
 	var rows *sql.Rows
 	switch stmt := s.statement(ctx, query); {
+	case stmt != nil && s.tx != nil:
+		rows, err = stmt.QueryContext(unwatched(ctx), args...)
 	case stmt != nil:
 		rows, err = stmt.QueryContext(ctx, args...)
 	case s.tx != nil:

@@ -1,9 +1,16 @@
 package bench
 
 import (
+	"bufio"
 	"database/sql"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
 	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/certloop/certloop/cmd/internal/tools/lab"
 	h "github.com/certloop/certloop/internal/harness"
@@ -33,16 +40,56 @@ func BenchmarkPublishing(b *testing.B) {
 
 // publishTogether reports the rate of many clients, which are spread over the APIs, and what that costs the processes.
 func (f *fleet) publishTogether(b *testing.B, work string, goal target, apis []string, processes ...*h.Process) {
+	idle := make(chan *lightClient, publishClients)
+	for n := range publishClients {
+		idle <- dialLight(b, apis[n%len(apis)])
+	}
+	publish := func(int) error {
+		client := <-idle
+		defer func() { idle <- client }()
+		return client.publish(f.next())
+	}
 	before := cpuTime(b, processes...)
 	rate := inTurns(publishRounds, func() float64 {
-		return tokensPerRound / timed(func() {
-			inParallel(b, publishClients, tokensPerRound, func(n int) error { return f.publish(apis[n%len(apis)]) })
-		})
+		return tokensPerRound / timed(func() { inParallel(b, publishClients, tokensPerRound, publish) })
 	})
 	each := (cpuTime(b, processes...) - before) / (publishRounds * tokensPerRound)
 	report(b,
 		row{work: work, unit: perSecond, ours: rate[0], target: goal},
 		row{work: work + ": certloop's CPU time for each", unit: seconds, ours: each})
+}
+
+// lightClient is one connection to an API. It shares the cores with the servers, and takes less of them than http.Client.
+type lightClient struct {
+	conn    net.Conn
+	replies *bufio.Reader
+}
+
+func dialLight(b *testing.B, api string) *lightClient {
+	conn, err := net.DialTimeout("tcp", strings.TrimPrefix(api, "http://"), h.Patience)
+	h.Check(b, err)
+	b.Cleanup(func() { _ = conn.Close() })
+	return &lightClient{conn, bufio.NewReader(conn)}
+}
+
+func (c *lightClient) publish(i installation) error {
+	if err := c.conn.SetDeadline(time.Now().Add(h.Patience)); err != nil {
+		return err
+	}
+	body := i.newChallenge()
+	_, err := fmt.Fprintf(c.conn, "POST /v1/challenges HTTP/1.1\r\nHost: %s\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n%s",
+		c.conn.RemoteAddr(), i.secret, len(body), body)
+	if err != nil {
+		return err
+	}
+	resp, err := http.ReadResponse(c.replies, nil)
+	if err != nil {
+		return err
+	}
+	if resp.StatusCode != http.StatusOK {
+		err = fmt.Errorf("a publish got %s", resp.Status)
+	}
+	return errors.Join(err, resp.Body.Close()) // which reads the body to its end
 }
 
 // addSilentInstallations adds rows whose ids and hashes are spread evenly, so that the real ones lie all over the indexes.

@@ -59,6 +59,11 @@ type installation struct{ id, secret string }
 
 func (i installation) challengeName() string { return "_acme-challenge." + i.id + "." + lab.Zone }
 
+// newChallenge returns the body of a request to publish a new token.
+func (i installation) newChallenge() string {
+	return fmt.Sprintf(`{"records":[{"name":%q,"value":%q}]}`, i.challengeName(), newToken())
+}
+
 // newToken returns a value of a token's form, which is a secret's too.
 func newToken() string { return dnschallenge.NewSecret() }
 
@@ -84,11 +89,12 @@ func newFleet(b *testing.B, database string, size int) *fleet {
 	return f
 }
 
+func (f *fleet) next() installation { return f.installations[int(f.turn.Add(1))%len(f.installations)] }
+
 // request is the next installation's request to publish a new token.
 func (f *fleet) request(api string) (*http.Request, error) {
-	i := f.installations[int(f.turn.Add(1))%len(f.installations)]
-	body := fmt.Sprintf(`{"records":[{"name":%q,"value":%q}]}`, i.challengeName(), newToken())
-	req, err := http.NewRequest(http.MethodPost, api+"/v1/challenges", strings.NewReader(body))
+	i := f.next()
+	req, err := http.NewRequest(http.MethodPost, api+"/v1/challenges", strings.NewReader(i.newChallenge()))
 	if err == nil {
 		req.Header.Set("Authorization", "Bearer "+i.secret)
 	}

@@ -52,7 +52,7 @@ func TestThroughPgBouncer(t *testing.T) {
 	}
 }
 
-// How long that takes is measured by the benchmark of the cluster.
+// How long that takes is measured by the benchmark of recovery.
 func TestDatabaseAddressMoves(t *testing.T) {
 	t.Parallel()
 	postgres := h.StartPostgres(t)
