@@ -2,7 +2,9 @@ package kvpsend
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -33,6 +35,20 @@ func (c *cluster) expectRefused(sender int, reason string) {
 	_, err := c.change(sender, "refused", false)
 	h.Fails(c.t, err, "refuses this database", reason)
 	h.Fails(c.t, c.sender(sender).Ready(c.ctx), reason)
+}
+
+// expectSameRecords expects both name servers to have exactly what the database has.
+func (c *cluster) expectSameRecords() {
+	c.t.Helper()
+	want := c.db[0].Load().clone().records
+	for n := range 2 {
+		count, _ := c.receiver(n).Status()
+		h.Equal(c.t, "records at a name server", count, len(want))
+		for record := range want {
+			served, _ := c.receiver(n).Lookup([]byte(record.Name))
+			h.Equal(c.t, record.Name+" is served", slices.Contains(served, record), true)
+		}
+	}
 }
 
 func (m *memory) rewindCount() (n int) {
@@ -80,8 +96,13 @@ func (c *cluster) changeHistory(random *rand.Rand, backup *memory) {
 
 // The rescue needs a name server that has the tokens and can be reached, so here only senders and disks fail besides.
 func TestPromiseHoldsWhenTheHistoryChanges(t *testing.T) {
-	kept, rewinds := 0, uint64(0)
+	kept, rewinds, repairs := 0, uint64(0), uint64(0)
+	// In seed 57 the only name server that has the lost tokens restarts while the other is being let in.
+	schedules := map[uint64]bool{57: true}
 	for seed := range *seeds {
+		schedules[seed] = true
+	}
+	for _, seed := range slices.Sorted(maps.Keys(schedules)) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			simulate(t, func(c *cluster) {
 				c.rewinding = true
@@ -112,6 +133,11 @@ func TestPromiseHoldsWhenTheHistoryChanges(t *testing.T) {
 						c.startSender(n)
 					case 1:
 						c.restartFromDisk(n, n)
+					default: // a row comes without a change, as in a restore that was read halfway
+						db := c.db[0].Load()
+						db.locked(func() {
+							db.records[Record{Name: fmt.Sprint("drift", random.Int64()), Type: "A", Value: "192.0.2.1"}] = true
+						})
 					}
 					c.settle()
 				}
@@ -119,12 +145,15 @@ func TestPromiseHoldsWhenTheHistoryChanges(t *testing.T) {
 				c.expectPublish(0, "last at 0", 0, 50*time.Millisecond)
 				c.expectPublish(1, "last at 1", 0, 50*time.Millisecond)
 				h.Equal(t, "both name servers answer", c.freshness(0) == Current && c.freshness(1) == Current, true)
+				c.settle()
+				c.expectSameRecords()
 				kept += len(c.promised)
+				repairs += c.receiver(0).Counts().Repairs
 			})
 		})
 	}
-	if kept < int(*seeds)*40 || rewinds < *seeds/2 {
-		t.Fatalf("only %d promises were made and %d rewinds seen, so little was tested", kept, rewinds)
+	if kept < int(*seeds)*40 || rewinds < *seeds/2 || repairs < *seeds/5 {
+		t.Fatalf("only %d promises were made, and %d rewinds and %d repairs seen, so little was tested", kept, rewinds, repairs)
 	}
 }
 

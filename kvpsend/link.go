@@ -50,7 +50,7 @@ func (l *link) run(ctx context.Context) { l.retry(ctx, l.converse) }
 func (l *link) retry(ctx context.Context, converse func(context.Context) error) {
 	s := l.sender
 	for failures, logged := 0, ""; ; {
-		started := time.Now()
+		started, survey := time.Now(), s.currentSurvey()
 		err := converse(ctx)
 		if ctx.Err() != nil {
 			return
@@ -58,7 +58,12 @@ func (l *link) retry(ctx context.Context, converse func(context.Context) error) 
 		s.mu.Lock()
 		l.err = err
 		if _, ours := errors.AsType[databaseError](err); !ours {
-			l.surveyed, l.refusal = s.surveys, nil // a name server that cannot be reached has nothing to say
+			// A name server that cannot be reached has nothing to say. But one whose link has merely broken may be
+			// back already, with the only copy of lost tokens, so a later survey waits for the next dial.
+			l.surveyed, l.refusal = max(l.surveyed, survey), nil
+		}
+		if survey < s.surveys {
+			wait.Poke(l.redial)
 		}
 		if l.heard.After(started) {
 			failures, logged = 0, ""
