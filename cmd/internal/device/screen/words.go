@@ -32,10 +32,10 @@ func lifeLeft(c agent.CertificateStatus, now time.Time) string {
 
 // serversCell is "served" only for what has been seen. "written" is as far as certloop can tell without verify.
 func serversCell(c agent.CertificateStatus) cell {
-	switch {
-	case c.Deploy == "":
+	switch c.Deploy {
+	case "":
 		return cell{}
-	case c.Deploy == "pending":
+	case "pending":
 		return cell{"pending", bad}
 	}
 	return servedCell(c.Served)

@@ -96,7 +96,7 @@ func TestImportAdoptsWithoutReissuing(t *testing.T) {
 	h.Equal(t, "its hook", string(h.Read(t, m.path("hook"))), m.livePath("web", "")+", done\n")
 	m.certloop("renew", "web").Expect(0)
 	h.Equal(t, "the same key", pki.SameKey(m.live("web").PublicKey, adopted.PublicKey), true)
-	h.Equal(t, "accounts", m.ca.created(accountPath), 1)
+	h.Equal(t, "accounts", m.ca.newAccounts(), 1)
 	m.certloop("rotate-account-key").Expect(0)
 	expectUnchanged(t, m.dir, before)
 }

@@ -86,7 +86,7 @@ func (w *ward) discharge() {
 		h.Check(w.t, os.RemoveAll(w.path("state")))
 	}
 	h.Equal(w.t, "tokens left", w.storedTokens(), 0)
-	h.Equal(w.t, "accounts", w.ca.created(accountPath), len(w.casualties))
+	h.Equal(w.t, "accounts", w.ca.newAccounts(), len(w.casualties))
 	w.t.Logf("%d accidents", len(w.casualties))
 }
 

@@ -11,10 +11,10 @@ import (
 	h "github.com/certloop/certloop/internal/harness"
 )
 
-// takeLines returns the lines that scripts have added to a file, and empties it.
-func (w *world) takeLines(name string) string {
-	data, _ := os.ReadFile(w.path(name))
-	h.Write(w.t, w.path(name), "")
+// takeLines returns the lines that scripts have added to the file "log", and empties it.
+func (w *world) takeLines() string {
+	data, _ := os.ReadFile(w.path("log"))
+	h.Write(w.t, w.path("log"), "")
 	return strings.ReplaceAll(strings.TrimSpace(string(data)), "\n", ", ")
 }
 
@@ -27,7 +27,7 @@ func TestHooksEncloseEachValidation(t *testing.T) {
 		w.script("reload", "reload.sh", "echo reload >>log")))
 	expect := func(when, want string) {
 		t.Helper()
-		h.Equal(t, when, w.takeLines("log"), want)
+		h.Equal(t, when, w.takeLines(), want)
 	}
 	w.once(0)
 	expect("at an issuance", "stop, start renewed, reload")
@@ -52,7 +52,7 @@ func TestHooksEncloseEachValidation(t *testing.T) {
 	w.certloop("status").Expect(1, "may still be down")
 	h.Check(t, os.Remove(w.path("after-fails")))
 	w.once(0)
-	h.Contains(t, w.takeLines("log"), "start")
+	h.Contains(t, w.takeLines(), "start")
 	w.certloop("status").Expect(0)
 }
 
@@ -63,10 +63,10 @@ func TestSecondHookRunsAfterACrash(t *testing.T) {
 	w.ca.inject(challengePath, hang)
 	p := w.certloop("run", "--once").AwaitOutput("step=8")
 	p.Kill()
-	h.Equal(t, "before the crash", w.takeLines("log"), "stop")
+	h.Equal(t, "before the crash", w.takeLines(), "stop")
 	w.ca.inject("/", answer(http.StatusServiceUnavailable, "", "Retry-After", "3600"))
 	w.once(1)
-	h.Equal(t, "after it, with the CA down", w.takeLines("log"), "start")
+	h.Equal(t, "after it, with the CA down", w.takeLines(), "start")
 }
 
 func TestAHookThatCallsCertloopDoesNotHang(t *testing.T) {
@@ -78,9 +78,9 @@ done >>log`, binaries.Path(t, "certloop"), w.config)
 	w.configure(certificate("web", ownNames, w.script("reload", "reload.sh", calls), `reload_timeout = "10m"`))
 	const want = "status ran, doctor ran, renew web refused, run --once refused, rehearse refused, refresh refused"
 	w.once(0)
-	h.Equal(t, "under run --once", w.takeLines("log"), want)
+	h.Equal(t, "under run --once", w.takeLines(), want)
 	w.certloop("run").AwaitOutput("running")
 	w.certloop("renew", "web").Expect(0)
-	h.Equal(t, "under the daemon", w.takeLines("log"), want)
+	h.Equal(t, "under the daemon", w.takeLines(), want)
 	w.expectIssued(2, 2)
 }

@@ -135,7 +135,7 @@ func TestTwinCertificatesShareOneAccount(t *testing.T) {
 	w := newWorld(t, lab.PebbleOptions{ReuseAuthz: true})
 	w.configure(certificate("ec", ownNames), certificate("rsa", ownNames, `key_type = "rsa-2048"`), certificate("other", `"a.{installation}"`))
 	w.once(0)
-	h.Equal(t, "accounts", w.ca.created(accountPath), 1)
+	h.Equal(t, "accounts", w.ca.newAccounts(), 1)
 	h.Equal(t, "ec", w.live("ec").PublicKeyAlgorithm, x509.ECDSA)
 	h.Equal(t, "rsa", w.live("rsa").PublicKeyAlgorithm, x509.RSA)
 	w.expectIssued(3, 3)

@@ -240,7 +240,7 @@ func TestDoctorSharesTheRehearsalsChecks(t *testing.T) {
 	s.change(`own.test. 1 CAA 0 issue "other.test"`, true)
 	s.certloop("doctor").Expect(1, "address already in use", "no-such-program", "other.test")
 	h.Equal(t, "the state directory is there", exists(s.path("state")), false)
-	h.Equal(t, "accounts", s.ca.created(accountPath), 0)
+	h.Equal(t, "accounts", s.ca.newAccounts(), 0)
 }
 
 func TestStateWithoutLinksSpendsNoIssuance(t *testing.T) {

@@ -92,7 +92,7 @@ func TestStopAfterEachStep(t *testing.T) {
 				first := w.live("web")
 				w.expectIssued(1, 1)
 				w.expectNoTokens()
-				h.Equal(t, "accounts", w.ca.created(accountPath), 1)
+				h.Equal(t, "accounts", w.ca.newAccounts(), 1)
 				h.Equal(t, "account key", string(h.Read(t, keys[0])), key)
 				if step < 6 || step == 8 || step == 9 || step == 10 {
 					return // a renewal may reuse its authorizations, and has the account

@@ -63,7 +63,7 @@ func TestWrittenIsNotServed(t *testing.T) {
 	w.certloop("status").Expect(1, "not served")
 	h.Until(t, "the metric to follow", func() bool { return served() == 0 })
 	w.once(1, "not served")
-	h.Equal(t, "reloads", w.takeLines("log"), "reload")
+	h.Equal(t, "reloads", w.takeLines(), "reload")
 }
 
 func TestStatusTellsOfTheDaemon(t *testing.T) {

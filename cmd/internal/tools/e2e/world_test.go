@@ -127,12 +127,12 @@ func (p *tap) accepted(prefix string) (payloads []string) {
 
 func (p *tap) count(prefix string) int { return len(p.accepted(prefix)) }
 
-// created counts the requests to a path that were answered with 201.
-func (p *tap) created(path string) (n int) {
+// newAccounts counts the accounts that a CA has created.
+func (p *tap) newAccounts() (n int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, r := range p.requests {
-		if r.path == path && r.status == http.StatusCreated {
+		if r.path == accountPath && r.status == http.StatusCreated {
 			n++
 		}
 	}
