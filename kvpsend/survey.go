@@ -26,7 +26,10 @@ func (l *link) surveyOthers(ctx context.Context) (refused bool) {
 		}
 	}
 	patienceEnd := time.Now().Add(s.heartbeat())
-	for s.surveyIsOpen(survey, time.Now().Before(patienceEnd)) && wait.For(ctx, surveyPoll) == nil {
+	for s.surveyIsOpen(survey, time.Now().Before(patienceEnd)) {
+		if wait.For(ctx, surveyPoll) != nil {
+			break
+		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
