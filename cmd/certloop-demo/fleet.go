@@ -26,8 +26,7 @@ const (
 listen = "127.0.0.1:0"
 
 [api.budget]
-zone = 50
-installation = 5
+zone = 500
 `
 )
 

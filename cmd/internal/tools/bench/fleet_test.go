@@ -10,6 +10,7 @@ import (
 
 	"github.com/certloop/certloop/cmd/internal/tools/lab"
 	h "github.com/certloop/certloop/internal/harness"
+	"github.com/certloop/certloop/restapi/admin"
 	manage "github.com/certloop/certloop/restapi/fleet"
 	"github.com/certloop/certloop/state/db"
 	"github.com/certloop/certloop/state/model"
@@ -125,9 +126,15 @@ func browseMillion(b *testing.B, kind, database string) {
 		}
 		pages = append(pages, took[0])
 	}
+	draw := logInToPage(b, admin.Options{Zone: lab.Zone, Store: store, Fleet: installations})
+	drawn := inTurns(rounds,
+		func() float64 { return draw("/", "of 1,000,000 devices") },
+		func() float64 { return draw("/devices?failing=true", "Next page") })
 	work := "a million installations on " + kind
 	report(b,
 		row{work: work + ": the first screen", unit: seconds, ours: first[0], target: under(0.2)},
+		row{work: work + ": the first screen, as HTML", unit: seconds, ours: drawn[0], target: under(0.2)},
+		row{work: work + ": the failing ones, as HTML", unit: seconds, ours: drawn[1], target: under(0.2)},
 		row{work: work + ": a filtered page, median", unit: seconds, ours: median(pages)},
 		row{work: work + ": a filtered page, the slowest", unit: seconds, ours: slices.Max(pages), target: under(0.2)})
 }

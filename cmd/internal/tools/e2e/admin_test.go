@@ -1,10 +1,12 @@
 package e2e
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"net/http/cookiejar"
 	"net/url"
@@ -12,6 +14,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/certloop/certloop/cmd/internal/server"
+	serverconfig "github.com/certloop/certloop/cmd/internal/server/service"
 	h "github.com/certloop/certloop/internal/harness"
 	"github.com/certloop/certloop/internal/testpki"
 )
@@ -27,6 +31,20 @@ func askAdmin(t *testing.T, c *http.Client, method, url, token string) string {
 	h.Check(t, err)
 	defer response.Body.Close()
 	return response.Status + " " + string(testpki.Must(io.ReadAll(response.Body)))
+}
+
+func TestAdminPresentsTheAPIsCertificate(t *testing.T) {
+	t.Parallel()
+	s, ca := newService(t, `tls_certificate = "api.pem"`, `tls_key = "api.pem"`, "[admin]", `listen = "127.0.0.1:0"`), testpki.NewRoot("ca")
+	leaf := ca.Issue("api")
+	h.Write(t, filepath.Join(s.dir, "api.pem"), append(leaf.KeyPEM(), leaf.CertPEM()...))
+	options := testpki.Must(serverconfig.Load(s.Config)).Server
+	options.Admin.UseAPICertificate = true // as for an address other than loopback, where no test listens
+	running := testpki.Must(server.Start(t.Context(), options, slog.New(slog.DiscardHandler)))
+	h.Background(t, func(ctx context.Context) { _ = running.Run(ctx) })
+	state, err := handshake(running.AdminAddr.String(), &tls.Config{RootCAs: ca.Pool()})
+	h.Check(t, err)
+	h.Equal(t, "the API's certificate", state.PeerCertificates[0].Equal(leaf.Cert), true)
 }
 
 // One node has everything, and plain HTTP. The other reaches its sender through a socket, and has TLS.
