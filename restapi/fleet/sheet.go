@@ -135,7 +135,7 @@ func sameHeadings(cells, headings []string) bool {
 // readHeadings returns a key for each column, or "" for one without a heading.
 func readHeadings(cells []string) (headings []string, err error) {
 	if !slices.ContainsFunc(cells, func(cell string) bool { return keyOf(cell) == nameHeading }) {
-		return nil, invalid("expected headings, one of which is %q; the others are the keys of labels", nameHeading)
+		return nil, invalid("expected headings, one of which is %q; the others are the keys of labels, and no title may stand above them", nameHeading)
 	}
 	for _, cell := range cells {
 		key := keyOf(cell)

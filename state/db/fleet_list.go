@@ -37,13 +37,14 @@ func (q *idQuery) addTag(tag string) {
 }
 
 // addPrefix selects the ids that start so. The range is for the index; in some collations it holds a few others.
+// It has one lower bound, since SQLite would start at either of two.
 func (q *idQuery) addPrefix(prefix string) {
-	arm := `SELECT id FROM installations WHERE id > $1 AND id <> '` + orphansID + `'`
+	where := `id > $1`
 	if prefix != "" {
-		start := q.arg(prefix)
-		arm += fmt.Sprintf(` AND id >= %s AND id <= %s AND substr(id, 1, length(%[1]s)) = %[1]s`, start, q.arg(prefix+strings.Repeat("z", longestID)))
+		where = fmt.Sprintf(`id >= CASE WHEN $1 > %s THEN $1 ELSE %[1]s END AND id <> $1 AND id <= %s AND substr(id, 1, length(%[1]s)) = %[1]s`,
+			q.arg(prefix), q.arg(prefix+strings.Repeat("z", longestID)))
 	}
-	q.arms = append(q.arms, arm)
+	q.arms = append(q.arms, `SELECT id FROM installations WHERE id <> '`+orphansID+`' AND `+where)
 }
 
 // first returns the text of a query for the first n ids.

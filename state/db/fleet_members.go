@@ -3,6 +3,7 @@ package db
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -142,6 +143,32 @@ func (m member) counters() []counter {
 	return counters
 }
 
+// refreshStatements are those that every batch of reports may need, in one dialect.
+type refreshStatements struct {
+	selectInstallations, selectMembers string
+	putMembers, tag, untag, addCounts  string
+}
+
+func (s session) refreshStatements() refreshStatements {
+	tags := `SELECT tag, id FROM ` + s.jsonRows(`tag TEXT, id TEXT`)
+	return refreshStatements{
+		selectInstallations: selectInstallations + ` WHERE id` + s.inJSONList() + ` AND id <> '` + orphansID + `'`,
+		selectMembers:       selectMembers + ` WHERE id` + s.inJSONList(),
+		putMembers:          `INSERT INTO fleet SELECT * FROM ` + s.jsonRows(memberColumns) + replaceMember,
+		tag:                 `INSERT INTO fleet_tags ` + tags + ` WHERE TRUE ON CONFLICT DO NOTHING`,
+		untag:               `DELETE FROM fleet_tags WHERE (tag, id) IN (` + tags + `)`,
+		addCounts: `INSERT INTO fleet_counts SELECT * FROM ` + s.jsonRows(`day BIGINT, state TEXT, n BIGINT`) +
+			` WHERE TRUE ON CONFLICT (day, state) DO UPDATE SET n = fleet_counts.n + excluded.n`,
+	}
+}
+
+// prepareFleet is for SQLite, where the time that reports spend with the writer is taken from publishing.
+func (s *Store) prepareFleet(ctx context.Context) error {
+	q := s.read().refreshStatements()
+	reads := []string{q.selectInstallations, q.selectMembers}
+	return errors.Join(s.reader.prepare(ctx, reads), s.writer.prepare(ctx, append(reads, q.putMembers, q.tag, q.untag, q.addCounts, renewReport)))
+}
+
 // entry is an installation with its row of the table fleet.
 type entry struct {
 	installation Installation // zero if it is not there
@@ -159,13 +186,12 @@ func loadEntries(ctx context.Context, s session, ids []string) ([]*entry, error)
 			entries = append(entries, byID[id])
 		}
 	}
-	list := toJSON(ids)
-	err := each(ctx, s, scanInstallation, func(i Installation) { byID[i.ID].installation = i },
-		selectInstallations+` WHERE id`+s.inJSONList()+` AND id <> '`+orphansID+`'`, list)
+	list, statements := toJSON(ids), s.refreshStatements()
+	err := each(ctx, s, scanInstallation, func(i Installation) { byID[i.ID].installation = i }, statements.selectInstallations, list)
 	if err != nil {
 		return nil, err
 	}
-	err = each(ctx, s, scanMember, func(m member) { byID[m.ID].stored = m }, selectMembers+` WHERE id`+s.inJSONList(), list)
+	err = each(ctx, s, scanMember, func(m member) { byID[m.ID].stored = m }, statements.selectMembers, list)
 	if err != nil {
 		return nil, err
 	}
@@ -300,23 +326,20 @@ func (u *fleetUpdate) write(ctx context.Context, tx fleetTx) error {
 			counts = append(counts, count{c, n})
 		}
 	}
-	s := tx.session
-	if err := execRows(ctx, s, `INSERT INTO fleet SELECT * FROM `+s.jsonRows(memberColumns)+replaceMember, u.members); err != nil {
+	s, statements := tx.session, tx.refreshStatements()
+	if err := execRows(ctx, s, statements.putMembers, u.members); err != nil {
 		return err
 	}
 	if err := execRows(ctx, s, `DELETE FROM fleet WHERE id`+s.inJSONList(), u.gone); err != nil {
 		return err
 	}
-	tags := `SELECT tag, id FROM ` + s.jsonRows(`tag TEXT, id TEXT`)
-	if err := execRows(ctx, s, `DELETE FROM fleet_tags WHERE (tag, id) IN (`+tags+`)`, u.untagged); err != nil {
+	if err := execRows(ctx, s, statements.untag, u.untagged); err != nil {
 		return err
 	}
-	if err := execRows(ctx, s, `INSERT INTO fleet_tags `+tags+` WHERE TRUE ON CONFLICT DO NOTHING`, u.tagged); err != nil {
+	if err := execRows(ctx, s, statements.tag, u.tagged); err != nil {
 		return err
 	}
-	err := execRows(ctx, s, `INSERT INTO fleet_counts SELECT * FROM `+s.jsonRows(`day BIGINT, state TEXT, n BIGINT`)+
-		` WHERE TRUE ON CONFLICT (day, state) DO UPDATE SET n = fleet_counts.n + excluded.n`, counts)
-	if err != nil {
+	if err := execRows(ctx, s, statements.addCounts, counts); err != nil {
 		return err
 	}
 	return tx.record(ctx, u.events...)

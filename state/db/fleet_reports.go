@@ -12,8 +12,13 @@ import (
 )
 
 const (
-	// Transactions of reports start at least this far apart, which leaves the database to publishing in between.
-	reportPause = 20 * time.Millisecond
+	// Transactions of reports start at least this far apart. On SQLite a publish may have to wait for one, so they
+	// are kept short. On PostgreSQL none does, and fewer cost less.
+	sqliteReportPause   = 10 * time.Millisecond
+	postgresReportPause = 50 * time.Millisecond
+
+	// It changes nothing if the row is no longer as it was read.
+	renewReport = `UPDATE fleet SET reported = $2, due = $3 WHERE id = $1 AND reported = $4 AND state = $5 AND conditions = $6`
 
 	publishPrecision = time.Minute
 	maxPublishNotes  = 200_000
@@ -47,19 +52,83 @@ func (f *Fleet) storeReports(ctx context.Context, take func() []*pendingReport) 
 			return err
 		}
 	}
-	f.nextReports = time.Now().Add(reportPause)
 	byID := map[string][]*pendingReport{}
 	for _, p := range reports {
 		byID[p.from.ID] = append(byID[p.from.ID], p)
 	}
+	f.nextReports = time.Now().Add(postgresReportPause)
+	var repeats []repeatedReport
+	if f.store.postgres == "" {
+		f.nextReports = time.Now().Add(sqliteReportPause)
+		var err error
+		repeats, err = f.findRepeats(ctx, byID)
+		if err != nil {
+			return err
+		}
+	}
 	return f.write(ctx, func(ctx context.Context, tx fleetTx) error {
-		return tx.refresh(ctx, actorUnknown, slices.Collect(maps.Keys(byID)), func(e *entry) {
-			for _, p := range byID[e.current.ID] {
-				if !e.installation.Disabled && e.installation.secretHash == p.from.secretHash {
-					e.current.Report, e.current.Reported, p.stored = p.report, tx.now.UnixMilli(), true
-				}
+		for _, r := range repeats {
+			m := r.member
+			n, err := tx.exec(ctx, renewReport, m.ID, m.Reported, m.Due, r.lastReported, string(m.State), m.Conditions)
+			if err != nil {
+				return err
 			}
-		})
+			if n > 0 {
+				byID[m.ID][0].stored = true
+				delete(byID, m.ID)
+			}
+		}
+		return tx.storeReports(ctx, byID)
+	})
+}
+
+// repeatedReport says what the last one did, so only its times need to be written.
+type repeatedReport struct {
+	member       member // with the new times
+	lastReported int64
+}
+
+// findRepeats does most of the work for most reports before they take SQLite's one writer.
+func (f *Fleet) findRepeats(ctx context.Context, byID map[string][]*pendingReport) (repeats []repeatedReport, err error) {
+	entries, err := loadEntries(ctx, f.store.read(), slices.Collect(maps.Keys(byID)))
+	if err != nil {
+		return nil, err
+	}
+	now := time.Now()
+	for _, e := range entries {
+		m, reports := e.current, byID[e.current.ID]
+		if len(reports) != 1 || !reports[0].isFrom(e.installation) || reports[0].report != m.Report {
+			continue
+		}
+		c, err := m.contents()
+		if err != nil {
+			return nil, err
+		}
+		m.Reported = now.UnixMilli()
+		m.keep(m.assess(c, now))
+		renewed := e.stored
+		renewed.Reported, renewed.Due = m.Reported, m.Due
+		if m == renewed {
+			repeats = append(repeats, repeatedReport{m, e.stored.Reported})
+		}
+	}
+	return repeats, nil
+}
+
+func (p *pendingReport) isFrom(i Installation) bool {
+	return !i.Disabled && i.secretHash == p.from.secretHash
+}
+
+func (tx fleetTx) storeReports(ctx context.Context, byID map[string][]*pendingReport) error {
+	if len(byID) == 0 {
+		return nil
+	}
+	return tx.refresh(ctx, actorUnknown, slices.Collect(maps.Keys(byID)), func(e *entry) {
+		for _, p := range byID[e.current.ID] {
+			if p.isFrom(e.installation) {
+				e.current.Report, e.current.Reported, p.stored = p.report, tx.now.UnixMilli(), true
+			}
+		}
 	})
 }
 

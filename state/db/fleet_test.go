@@ -248,6 +248,16 @@ func testTimeMovesStates(t *testing.T, f fixture) {
 	h.Equal(t, "the history that the name servers follow", after, head)
 	h.Equal(t, "the last publish is known", time.Since(f.show("client").Published) < time.Minute, true)
 
+	same := f.show("agent").Certificates[0]
+	for range 2 {
+		f.age(2 * day)
+		f.report(agent, same)
+		h.Equal(t, "a repeated report is noted", time.Since(f.show("agent").Reported) < time.Minute, true)
+	}
+	f.age(4 * day)
+	f.tend()
+	f.report(agent, same)
+	h.Equal(t, "a repeated report ends a silence", f.ids(model.Filter{State: model.StateOK}), "agent")
 	f.age(4 * day)
 	h.Equal(t, "before any upkeep", f.show("agent").State, model.StateSilent)
 	f.tend()

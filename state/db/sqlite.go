@@ -62,7 +62,7 @@ func (s *Store) openSQLite(ctx context.Context, path string) error {
 	// The PostgreSQL driver keeps prepared statements by itself.
 	hotReads := []string{selectHead, selectChanges, selectLeases, selectBySecrets, selectByLogin, selectRevocation, selectEdition}
 	hotWrites := []string{selectLatest, insertChange, selectTally, renewToken, insertRecord, deleteToken, deleteOldest, insertInstallation, insertRevocation}
-	return errors.Join(s.reader.prepare(ctx, hotReads), s.writer.prepare(ctx, hotWrites))
+	return errors.Join(s.reader.prepare(ctx, hotReads), s.writer.prepare(ctx, hotWrites), s.prepareFleet(ctx))
 }
 
 // checkSameFile fails if the SQLite file is no longer the one that was opened. Open connections would go on
