@@ -123,7 +123,7 @@ func newSQLite(b *testing.B) string { return filepath.Join(b.TempDir(), "server.
 func startService(b *testing.B, database string) (api, dns string, node *h.Node) {
 	api, dns = h.Address(b), h.Address(b)
 	config := fmt.Sprintf("zone = %q\ndatabase = %q\n[api]\nlisten = %q\n[dns]\nlisten = %q\nnameservers = [\"ns1.test\"]\n", lab.Zone, database, api, dns)
-	node = h.NewNode(b, binaries.Path(b, "certloop-server"), database+".toml", config).Start()
+	node = h.NewNode(b, binaries.Path(b, "certloop-server"), filepath.Join(b.TempDir(), "server.toml"), config).Start()
 	node.Await("health", func() error {
 		status, body, err := h.HTTP(http.MethodGet, "http://"+api+"/healthz", "")
 		if err == nil && status != http.StatusOK {
