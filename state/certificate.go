@@ -169,6 +169,7 @@ type ServerLook struct {
 	Address    string    `json:"address"`
 	Serial     string    `json:"serial"`                // of the certificate that was looked for
 	Error      string    `json:"error,omitempty"`       // empty if the server presented it
+	Warning    string    `json:"warning,omitempty"`     // the server presented it, but some clients will refuse it
 	EverServed bool      `json:"ever_served,omitempty"` // it has presented this or an earlier generation
 }
 

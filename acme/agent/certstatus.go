@@ -198,6 +198,9 @@ func (s *CertificateStatus) addServer(t Target, m deploy.Material, last state.De
 		if look.Error != "" {
 			server.Served = ServedNo
 		}
+		if look.Warning != "" {
+			s.Warnings = append(s.Warnings, look.Warning)
+		}
 	}
 	if server.Written && server.Served == ServedNo {
 		s.fail(aboutTarget(t, errors.New("written, but not served: "+look.Error)))

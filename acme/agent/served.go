@@ -142,7 +142,8 @@ func lookAt(ctx context.Context, t Target, live *state.Generation, now time.Time
 	ctx, cancel := wait.Within(ctx, lookTimeout)
 	defer cancel()
 	look := state.ServerLook{At: now.UTC(), Address: t.Verify.Address, Serial: pki.Serial(live.Leaf()), EverServed: true}
-	if err := t.Verify.Presents(ctx, live.Leaf()); err != nil {
+	var err error
+	if look.Warning, err = t.Verify.Presents(ctx, live.Chain); err != nil {
 		look.Error, look.EverServed = err.Error(), false
 	}
 	return look
