@@ -9,7 +9,11 @@ import (
 
 // enter runs BeforeValidation, unless it has run already. The debt of an AfterValidation is saved first,
 // so that a server that the hook stops is started again even after a crash.
+// A certificate without hooks waits here while another's hook has stopped the server that it needs.
 func (t *tokenKeeper) enter(ctx context.Context) error {
+	if !t.req.hasHooks() && t.req.needsServer() && t.release == nil {
+		t.release = t.downtime.holdOff(ctx)
+	}
 	if t.entered || !t.req.hasHooks() {
 		return nil
 	}
@@ -18,6 +22,9 @@ func (t *tokenKeeper) enter(ctx context.Context) error {
 		return err
 	}
 	t.entered = true
+	if t.req.BeforeValidation != nil {
+		t.release = t.downtime.begin(ctx)
+	}
 	t.progress.HookOwed = true
 	if err := t.progress.save(); err != nil {
 		return err
@@ -34,6 +41,10 @@ func (t *tokenKeeper) enter(ctx context.Context) error {
 // leave ends a run or a rehearsal. If enter has run, it runs AfterValidation, also when ctx has ended.
 func (t *tokenKeeper) leave(ctx context.Context) {
 	t.witness.stop()
+	if t.release != nil {
+		defer t.release()
+		t.release = nil
+	}
 	if !t.entered {
 		return
 	}

@@ -62,6 +62,7 @@ type Issuer struct {
 
 	sameNames sameNamesLocks
 	hookTurn  wait.Mutex // held from a certificate's BeforeValidation to its AfterValidation
+	downtime  downtime
 }
 
 // New returns an Issuer. It makes no request and writes nothing.
@@ -80,6 +81,7 @@ func New(o Options) (*Issuer, error) {
 		probes:    o.Probes,
 		transport: o.Transport,
 		hookTurn:  wait.NewMutex(),
+		downtime:  newDowntime(),
 	}
 	for rank, c := range o.CAs {
 		if err := web.CheckURL(c.Directory, false); err != nil {

@@ -36,9 +36,9 @@ func (p *prober) run(ctx context.Context) (checks []state.Check) {
 	const expected = "before_validation and after_validation succeed"
 	switch {
 	case !p.cert.req.hasHooks():
-		return p.probeAll(ctx)
+		return p.probeWithoutHooks(ctx)
 	case !p.withHooks:
-		return append(p.probeAll(ctx), state.Check{
+		return append(p.probeWithoutHooks(ctx), state.Check{
 			Name: HooksCheck, Result: state.NotChecked, Expected: expected,
 			Found: "they were not run, since they may stop a server", Fix: "rehearse with them: certloop rehearse " + p.cert.req.Name,
 		})
@@ -49,7 +49,15 @@ func (p *prober) run(ctx context.Context) (checks []state.Check) {
 	}
 	p.tokens.leave(ctx)
 	err = errors.Join(err, hookProblem(p.cert.progress.Progress))
-	return append(checks, state.Judge(HooksCheck, expected, "they do", "mend the command", err))
+	return append(checks, state.Judge(HooksCheck, expected, "they ran, and succeeded", "mend the command", err))
+}
+
+func (p *prober) probeWithoutHooks(ctx context.Context) []state.Check {
+	if p.cert.req.needsServer() {
+		release := p.tokens.downtime.holdOff(ctx)
+		defer release()
+	}
+	return p.probeAll(ctx)
 }
 
 func (p *prober) probeAll(ctx context.Context) (checks []state.Check) {
@@ -65,7 +73,7 @@ func (p *prober) probeAll(ctx context.Context) (checks []state.Check) {
 				break
 			}
 		}
-		check := state.Judge(method.checkName(), "a probe is published, and removed again", "it is", publishFix, failure)
+		check := state.Judge(method.checkName(), "a probe is published, and removed again", "a probe was published and removed", publishFix, failure)
 		if hookMayMend(failure) {
 			check = p.excuse(check)
 		}
@@ -134,7 +142,7 @@ func (p *prober) probe(ctx context.Context, method *Method, probes []state.Token
 // judge makes a check of a look for a probe, and remembers that the domain can be seen from here.
 func (p *prober) judge(method *Method, probe state.Token, err error) state.Check {
 	sighting := p.cert.progress.Sighting(probe)
-	check := state.Judge(probe.Type+" for "+probe.Domain, "the probe is found at "+p.reader.Place(probe), "it is", method.Publisher.Advise(probe), err)
+	check := state.Judge(probe.Type+" for "+probe.Domain, "the probe is found at "+p.reader.Place(probe), "the probe was found where a CA looks", method.Publisher.Advise(probe), err)
 	switch why := whyNotChecked(err, sighting.View); {
 	case err == nil:
 		sighting.View = state.Visible

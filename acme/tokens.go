@@ -33,12 +33,15 @@ type tokenKeeper struct {
 	hookTurn wait.Mutex
 	entered  bool // BeforeValidation has run, and this certificate holds hookTurn
 
+	downtime downtime
+	release  func() // ends this certificate's downtime, or its use of the server; nil without either
+
 	witness      *witness // nil unless tokens are read back while the CA validates them
 	triedCleanup bool
 }
 
 func (i *Issuer) tokensOf(cert *certificate) *tokenKeeper {
-	t := &tokenKeeper{req: cert.req, progress: cert.progress, log: cert.log, now: cert.now, hookTurn: i.hookTurn}
+	t := &tokenKeeper{req: cert.req, progress: cert.progress, log: cert.log, now: cert.now, hookTurn: i.hookTurn, downtime: i.downtime}
 	if i.probes.AtIssuance {
 		t.witness = &witness{reader: i.reader(cert), results: map[state.Token]error{}}
 	}
