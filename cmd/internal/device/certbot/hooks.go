@@ -11,6 +11,7 @@ import (
 
 	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/cmd/internal/device/draft"
+	"github.com/certloop/certloop/cmd/internal/device/mentions"
 )
 
 // certbot sets no time limit on a hook, so each gets the longest that there is.
@@ -63,8 +64,12 @@ func (t *translation) findHooks(kind, key string, useFolder bool) (scripts []str
 		scripts = append(scripts, own)
 	}
 	// A rehearsal looks only for the first program of a script.
+	dir := t.to.configDir
+	if _, err := os.Stat(dir); err != nil {
+		dir = "/" // the import has yet to make that folder
+	}
 	for _, script := range scripts {
-		if err := (hook.Command{Args: []string{"sh", "-c", script}, Dir: t.to.configDir}).Check(); err != nil && len(scripts) > 1 {
+		if err := (hook.Command{Args: []string{"sh", "-c", script}, Dir: dir}).Check(); err != nil && len(scripts) > 1 {
 			t.leave("one of its %s hooks cannot be run: %s", kind, err)
 		}
 	}
@@ -134,7 +139,7 @@ func hookText(script string) string {
 	all := script
 	for _, word := range strings.Fields(script) {
 		if path := strings.Trim(word, `"';&`); filepath.IsAbs(path) {
-			all += "\n" + readText(path)
+			all += "\n" + mentions.Text(path)
 		}
 	}
 	return all

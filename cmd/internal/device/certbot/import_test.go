@@ -91,6 +91,7 @@ func TestEachSettingIsCarriedOverOrLeftToDecide(t *testing.T) {
 		"quoted hook":        {params: standalone + `renew_hook = "echo a, b" # a comment`, carried: `"echo a, b"`},
 		"no folders":         {params: standalone + "pre_hook = true", files: files{cli: "no-directory-hooks", "etc/letsencrypt/renewal-hooks/pre/x": "#!/bin/sh"}, carried: `"-c", "true; true"]`},
 		"hook in its folder": {params: standalone + "post_hook = ROOT/etc/letsencrypt/renewal-hooks/post/x", files: files{"etc/letsencrypt/renewal-hooks/post/x": "#!/bin/sh"}, carried: "post/x\",\n]"},
+		"two hooks":          {params: standalone + "renew_hook = true", files: files{"etc/letsencrypt/renewal-hooks/deploy/x": "#!/bin/sh"}, carried: "deploy/x"},
 		"new key type":       {params: standalone, files: files{cli: "key-type = rsa\nrsa-key-size = 4096"}, carried: `key_type = "rsa-4096"`},
 		"size of no use":     {params: standalone + "rsa_key_size = 4096", carried: `key_type = "ecdsa-p256"`},
 		"curve":              {params: standalone + "elliptic_curve = secp384r1", carried: `key_type = "ecdsa-p384"`},

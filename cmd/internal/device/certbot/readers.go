@@ -1,21 +1,12 @@
 package certbot
 
 import (
-	"bytes"
-	"io/fs"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 
-	"github.com/certloop/certloop/internal/bounded"
-)
-
-// The search for certbot's paths reads no more than this.
-const (
-	maxSearchedFiles = 50_000
-	maxSearchedFile  = 1 << 20
+	"github.com/certloop/certloop/cmd/internal/device/mentions"
 )
 
 // mention is a file or a hook that names a path into certbot's live or archive folder.
@@ -28,34 +19,11 @@ type mention struct {
 // which for /etc/letsencrypt means all of /etc. It leaves out the file at ownConfig.
 func (f *Folder) FindReaders(ownConfig string) {
 	f.mentions = nil
-	own, _ := os.Stat(ownConfig)
-	searched := 0
-	// What cannot be read is passed over: the search can only ever find some readers, and never rule any out.
-	_ = filepath.WalkDir(filepath.Dir(f.Dir), func(path string, entry fs.DirEntry, err error) error {
-		searched++
-		switch {
-		case searched > maxSearchedFiles:
-			return fs.SkipAll
-		case err != nil:
-		case entry.IsDir() && (path == f.Dir || isNeverConfiguration(path)):
-			return fs.SkipDir
-		case entry.Type()&fs.ModeSymlink != 0:
-			target, _ := os.Readlink(path)
-			if !filepath.IsAbs(target) {
-				target = filepath.Join(filepath.Dir(path), target)
-			}
-			f.noteMention(path, target)
-		case entry.Type().IsRegular() && !isLeftover(entry.Name()):
-			if info, err := entry.Info(); err == nil && !os.SameFile(info, own) {
-				f.noteMention(path, readText(path))
-			}
-		}
-		return nil
-	})
+	mentions.Walk(filepath.Dir(f.Dir), []string{f.Dir, ownConfig}, f.noteMention)
 	for _, kind := range []string{"pre", "deploy", "post"} {
 		programs, _ := f.hookPrograms(kind) // carryHooks reports a failure
 		for _, path := range programs {
-			f.noteMention(path, readText(path))
+			f.noteMention(path, mentions.Text(path))
 		}
 	}
 	for _, l := range f.Lineages {
@@ -63,15 +31,6 @@ func (f *Folder) FindReaders(ownConfig string) {
 			f.noteMention("the "+key+" of "+l.certbotName, hookText(l.options[key].value))
 		}
 	}
-}
-
-func isNeverConfiguration(dir string) bool {
-	return filepath.Base(dir) == ".git" || slices.Contains([]string{"/proc", "/sys", "/dev"}, dir)
-}
-
-// isLeftover reports whether a file is a log or a backup, going by its name.
-func isLeftover(name string) bool {
-	return strings.HasSuffix(name, "~") || slices.Contains([]string{".log", ".bak", ".orig", ".dpkg-old"}, filepath.Ext(name))
 }
 
 func (f *Folder) noteMention(place, content string) {
@@ -114,16 +73,4 @@ func (f *Folder) Readers() string {
 	}
 	slices.Sort(places)
 	return summarize(slices.Compact(places))
-}
-
-// readText returns nothing for a file that is binary, large or unreadable.
-func readText(path string) string {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || info.Size() > maxSearchedFile {
-		return ""
-	}
-	data, err := bounded.ReadFile(path, maxSearchedFile)
-	if err != nil || bytes.IndexByte(data, 0) >= 0 {
-		return ""
-	}
-	return string(data)
 }

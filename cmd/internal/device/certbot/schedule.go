@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/certloop/certloop/acme/hook"
+	"github.com/certloop/certloop/cmd/internal/device/mentions"
 )
 
 // Schedule is what starts certbot by itself.
@@ -41,7 +42,7 @@ func (f *Folder) readSchedule() (s Schedule) {
 		}
 	}
 	for _, path := range f.glob("etc/crontab", "etc/cron.*/*", "var/spool/cron/*", "var/spool/cron/crontabs/*") {
-		content := readText(path)
+		content := mentions.Text(path)
 		// Debian's job stands back where systemd runs.
 		if f.hasSystemd() && strings.Contains(content, "-d /run/systemd/system") {
 			continue
@@ -50,7 +51,7 @@ func (f *Folder) readSchedule() (s Schedule) {
 		s.CronJobs, s.Extras = append(s.CronJobs, starts...), append(s.Extras, extras...)
 	}
 	for _, path := range f.glob("etc/systemd/system/*.service", "etc/systemd/system/*certbot*.service.d/*.conf", "etc/sysconfig/certbot") {
-		content := readText(path)
+		content := mentions.Text(path)
 		starts, extras := f.findRenewals(path, content)
 		s.Extras = append(s.Extras, extras...)
 		isCertbots := len(starts) > 0 || f.root != "" && strings.Contains(strings.TrimPrefix(path, f.root), "certbot")
