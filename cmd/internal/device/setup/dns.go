@@ -66,6 +66,25 @@ func (f *Flags) dnsSettings() ([]draft.Setting, error) {
 	return append(settings, draft.Text(secret+"_file", f.DNSSecretFile)), nil
 }
 
+// missingDNSFlags names the flags that the provider needs and has not got.
+func (f *Flags) missingDNSFlags() (flags []string) {
+	provider := describeProvider(f.DNS)
+	for _, key := range provider.needs {
+		isGiven := slices.ContainsFunc(f.DNSOptions, func(option string) bool {
+			given, _, _ := strings.Cut(option, "=")
+			return strings.TrimSpace(given) == key
+		})
+		if !isGiven {
+			flags = append(flags, "--dns-option "+key+"=VALUE")
+		}
+	}
+	// httpreq may do without a password, and a provider of certloop-dns without variables.
+	if f.DNSSecretFile == "" && !slices.Contains([]string{"", variablesKey}, provider.secret) && f.DNS != "httpreq" {
+		flags = append(flags, "--dns-secret-file FILE, with its "+provider.secret+" in that file")
+	}
+	return flags
+}
+
 // dnsOption reads KEY=VALUE. Its errors never quote the value, which may be a secret.
 func dnsOption(option, secret string) (s draft.Setting, err error) {
 	key, value, _ := strings.Cut(option, "=")

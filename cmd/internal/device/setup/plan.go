@@ -76,6 +76,9 @@ func (f *Flags) Plan(file draft.File) (*Plan, error) {
 	}
 	file.Add(sections...)
 	if p.Config, err = file.Config(); err != nil {
+		if missing := f.missingDNSFlags(); f.DNS != "" && len(missing) > 0 && strings.Contains(err.Error(), ": missing; ") {
+			return nil, config.Errorf("--dns %s also needs:\n  %s\nNothing was written.", f.DNS, strings.Join(missing, "\n  "))
+		}
 		return nil, config.Errorf("%s\nNothing was written. The flags stand for these lines in %s:\n%s",
 			draft.WithoutLines(err, file.Path), file.Path, strings.TrimRight(draft.Join(sections), "\n"))
 	}
