@@ -62,7 +62,7 @@ func (i *Issuer) Rehearse(ctx context.Context, req Request, how Rehearsal) ([]st
 	}
 	checks := cert.rehearseDANE(ctx, !how.LookOnly)
 	if how.AfterIssuance && cert.provenByIssuance() {
-		return append(checks, state.Check{Name: "validation", Result: state.Passed, Expected: "the CA finds the tokens", Found: "it has just done so, for a real order"}), nil
+		return append(checks, state.Check{Name: "validation", Result: state.Passed, Expected: "the CA finds the tokens", Found: "the CA has just found the tokens of a real order"}), nil
 	}
 
 	limited, cancel := wait.Within(ctx, rehearsalTimeout)
@@ -144,7 +144,7 @@ func checkPublishers(ctx context.Context, req Request) (checks []state.Check) {
 		if publisher, ok := method.Publisher.(CheckedPublisher); ok {
 			err = publisher.Check(ctx)
 		}
-		check := state.Judge(method.checkName(), "it is ready to publish tokens", "it is", publishFix, err)
+		check := state.Judge(method.checkName(), "it is ready to publish tokens", "ready, but no probe was tried", publishFix, err)
 		if errors.Is(err, ErrNotChecked) {
 			check.Result, check.Fix = state.NotChecked, "certloop rehearse "+req.Name
 		} else if req.BeforeValidation != nil && hookMayMend(err) {

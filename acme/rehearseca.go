@@ -30,7 +30,7 @@ func rehearseCA(ctx context.Context, a *authority, req Request) ([]state.Check, 
 	account := rehearsedAccount{reached: true, host: a.host(), directory: client.Directory}
 	checks = append(checks, checkAccount(ctx, a, client, req.Name, &account))
 	if req.Profile != "" {
-		checks = append(checks, state.Judge("profile at "+a.host(), "the CA offers "+req.Profile, "it does",
+		checks = append(checks, state.Judge("profile at "+a.host(), "the CA offers "+req.Profile, req.Profile+" is offered",
 			"choose one of those, or none", checkProfile(req.Profile, client.Directory)))
 	}
 	return checks, account

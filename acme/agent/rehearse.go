@@ -63,7 +63,7 @@ func (a *Agent) Trial(ctx context.Context, name string, ca acme.CA, hooks bool) 
 		if err == nil {
 			checks, err = k.issuer.Trial(ctx, req, ca, hooks)
 		}
-		checks = append(checks, k.localChecks(false)...)
+		checks = append(checks, k.localChecks(ctx, false)...)
 		return err
 	})
 	return checks, err
@@ -77,14 +77,14 @@ func (a *Agent) Examine(ctx context.Context, name string) ([]state.Check, error)
 	}
 	installation, err := a.dir.Installation()
 	if err != nil || installation.Name == "" && k.config.NeedsService() {
-		return k.localChecks(false), err
+		return k.localChecks(ctx, false), err
 	}
 	req := k.plainRequest(installation.Name)
 	if len(k.config.BeforeValidation.Args) > 0 {
 		req.BeforeValidation = func(context.Context) error { return errors.New("hooks do not run here") }
 	}
 	checks, err := k.issuer.Rehearse(ctx, req, acme.Rehearsal{LookOnly: true})
-	return append(checks, k.localChecks(false)...), err
+	return append(checks, k.localChecks(ctx, false)...), err
 }
 
 // Examine is Agent.Examine without an agent. It takes no lock.
@@ -104,37 +104,38 @@ func (k *keeper) rehearse(ctx context.Context, how acme.Rehearsal) ([]state.Chec
 	req, err := k.request(ctx, true)
 	if err != nil {
 		enrolment := state.Judge("enrolment", "the token service knows this device", "", "check the token service's URL and the network", err)
-		return append([]state.Check{enrolment}, k.localChecks(false)...), context.Cause(ctx)
+		return append([]state.Check{enrolment}, k.localChecks(ctx, false)...), context.Cause(ctx)
 	}
 	checks, err := k.issuer.Rehearse(ctx, req, how)
-	return append(checks, k.localChecks(how.AfterIssuance)...), err
+	return append(checks, k.localChecks(ctx, how.AfterIssuance)...), err
 }
 
 // localChecks are about what follows an issuance on this machine: the switch, the outputs and the commands.
 // A real switch that has just succeeded says more than a trial of one, which costs a dozen writes.
-func (k *keeper) localChecks(justSwitched bool) []state.Check {
+func (k *keeper) localChecks(ctx context.Context, justSwitched bool) []state.Check {
 	var cannotSwitch error
 	if !justSwitched {
 		cannotSwitch = k.files.CheckSwitch()
 	}
-	checks := []state.Check{state.Judge("state folder", "it can switch to a new certificate", "it can",
+	checks := []state.Check{state.Judge("state folder", "it can switch to a new certificate", "a new certificate can be stored and switched to",
 		"choose a state_dir that this user can write, on a file system with symbolic links and file modes", cannotSwitch)}
-	command := func(name string, c Command) {
-		if len(c.Args) > 0 {
-			checks = append(checks, state.Judge(name, "a program that can be run", c.Args[0], "install the program, or correct the setting", c.Check()))
-		}
+	if c := k.config.BeforeValidation; len(c.Args) > 0 {
+		checks = append(checks, checkCommand("before_validation", c))
 	}
-	command("before_validation", k.config.BeforeValidation)
-	command("after_validation", k.config.AfterValidation)
+	if c := k.config.AfterValidation; len(c.Args) > 0 {
+		checks = append(checks, checkCommand("after_validation", c))
+	}
 	for _, t := range k.config.Deploy {
 		of := ""
 		if t.Name != "" {
 			of = " for " + t.Name
 		}
 		if len(t.Outputs) > 0 {
-			checks = append(checks, state.Judge("outputs"+of, "each file can be written, with its owner and mode", "they can", outputsFix(t), t.Check()))
+			checks = append(checks, state.Judge("outputs"+of, "each file can be written, with its owner and mode", "each file can be written", outputsFix(t), t.Check()))
 		}
-		command("reload"+of, t.Reload)
+		if len(t.Reload.Args) > 0 {
+			checks = append(checks, k.checkReload(ctx, "reload"+of, t))
+		}
 	}
 	if more := k.rehearser.options.MoreChecks; more != nil {
 		checks = append(checks, more(k.config)...)
@@ -142,10 +143,29 @@ func (k *keeper) localChecks(justSwitched bool) []state.Check {
 	return checks
 }
 
+func checkCommand(name string, c Command) state.Check {
+	return state.Judge(name, "a program that can be run", c.Words()[0]+" can be run", "install the program, or correct the setting", c.Check())
+}
+
+// checkReload also asks whether the server would take the reload.
+func (k *keeper) checkReload(ctx context.Context, name string, t Target) state.Check {
+	check := checkCommand(name, t.Reload)
+	if hasFailed(check) || t.CheckReload(ctx) == nil {
+		return check
+	}
+	// Another certificate's hook may have stopped the server for a moment.
+	release := k.issuer.HoldOffHooks(ctx)
+	defer release()
+	return state.Judge(name, "a server that takes the reload", check.Found, "", t.CheckReload(ctx))
+}
+
 func outputsFix(t Target) string {
 	for _, o := range t.Outputs {
-		if err := (Target{Outputs: []Output{o}}).Check(); errors.Is(err, syscall.EROFS) {
+		switch err := (Target{Outputs: []Output{o}}).Check(); {
+		case errors.Is(err, syscall.EROFS):
 			return durable.ReadOnlyAdvice(filepath.Dir(o.Path))
+		case errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
+			return "free some space for " + filepath.Dir(o.Path)
 		}
 	}
 	return "correct the path, owner or group, install the server first, or run as root"
@@ -178,7 +198,7 @@ func (k *keeper) rehearseIfDue(ctx context.Context, next time.Time) time.Time {
 		k.log.Warn("could not store the rehearsal's result", "error", err)
 	}
 	if failures := describeFailures(record.Checks); failures != "" {
-		k.log.Warn("the rehearsal has failed, so the next renewal may", "error", failures, "again", record.Next.Round(time.Second))
+		k.log.Warn("the rehearsal has failed, so the next renewal may fail too", "error", failures, "again", record.Next.Round(time.Second))
 	} else {
 		k.log.Info("rehearsed the renewal", "result", resultOf(record))
 	}

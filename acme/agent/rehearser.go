@@ -46,6 +46,8 @@ func (r *rehearser) dueAt(justIssued bool) time.Time {
 		return now // a service's sandbox may forbid what a command could do
 	case !last.FailingSince.IsZero() && (justIssued || r.latest == nil):
 		return now // the cause may have been mended, by an edit of the unit and a restart for one
+	case justIssued && resultOf(last) == RehearsalPartly:
+		return now // the order has shown what could not be checked, such as the new account
 	}
 	return wait.Earlier(last.Next, last.At.Add(r.interval()))
 }

@@ -151,7 +151,6 @@ func checkLoader(f *os.File) error {
 // checkWrapped looks at what env or a shell would start, where that is plain from the arguments.
 func (c Command) checkWrapped(args []string, depth int) error {
 	program, rest := filepath.Base(args[0]), args[1:]
-	isShell := slices.Contains([]string{"sh", "bash", "dash", "ash"}, program)
 	switch {
 	case program == "env":
 		for len(rest) > 0 && (rest[0] == "-S" || strings.Contains(rest[0], "=") && !strings.HasPrefix(rest[0], "PATH=")) {
@@ -160,9 +159,9 @@ func (c Command) checkWrapped(args []string, depth int) error {
 		if len(rest) > 0 && isPlainWord(rest[0]) {
 			return c.check(rest, depth+1)
 		}
-	case isShell && len(rest) > 1 && slices.Contains([]string{"-c", "-ec"}, rest[0]):
+	case isShell(program) && len(rest) > 1 && slices.Contains([]string{"-c", "-ec"}, rest[0]):
 		return c.checkScript(args[0], rest[1], depth)
-	case isShell && len(rest) > 0 && strings.Contains(rest[0], "/"):
+	case isShell(program) && len(rest) > 0 && strings.Contains(rest[0], "/"):
 		_, err := os.Stat(c.path(rest[0]))
 		return err
 	}

@@ -14,6 +14,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/text"
 )
 
@@ -76,6 +77,9 @@ func (c Command) run(ctx context.Context, stdin io.Reader, result *output, env [
 		return nil
 	}
 	err = cmp.Or(interrupted, err)
+	if strings.Contains(said, "Read-only file system") {
+		said += "\n  " + durable.ReadOnlyAdvice("/the/folder/that/it/writes")
+	}
 	if said != "" {
 		return fmt.Errorf("%s: %w: %s", c.Args[0], err, said)
 	}

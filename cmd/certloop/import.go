@@ -159,7 +159,7 @@ func (a *app) handOver(cmd *cobra.Command, f importFlags, schedule certbot.Sched
 	case isReady:
 		fmt.Fprintf(w, "\nTo let certloop take over:\n")
 	default:
-		fmt.Fprintf(w, "\nLeave certbot running for now. Once certloop rehearse and certloop status pass:\n")
+		fmt.Fprintf(w, "\nLeave certbot running for now. Once nothing is left to decide and certloop rehearse passes:\n")
 	}
 	for _, args := range schedule.HandOverCommands() {
 		fmt.Fprintf(w, "  %s\n", strings.Join(args, " "))

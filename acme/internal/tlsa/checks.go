@@ -66,7 +66,7 @@ func checkSigned(name string, set state.TLSASet) state.Check {
 	if !set.Signed {
 		err = errUnsigned(name)
 	}
-	check := state.Judge("DNSSEC for "+name, "signatures that clients trust", "it has them", "", err)
+	check := state.Judge("DNSSEC for "+name, "signatures that clients trust", "the records are signed", "", err)
 	if set.Signed && !set.Trusted {
 		check.Result, check.Found = state.NotChecked, "the zone is signed, but no DS record for it was found"
 		check.Fix = "give the zone's DS record to its registrar"

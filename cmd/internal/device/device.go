@@ -18,6 +18,7 @@ import (
 	"github.com/certloop/certloop/acme/hook"
 	"github.com/certloop/certloop/cmd/internal/config"
 	"github.com/certloop/certloop/cmd/internal/device/notify"
+	"github.com/certloop/certloop/cmd/internal/device/sandbox"
 	"github.com/certloop/certloop/dnschallenge/publish"
 	"github.com/certloop/certloop/internal/dnsclient"
 	"github.com/certloop/certloop/internal/durable"
@@ -95,7 +96,12 @@ func (c *Config) read(t *config.Table) {
 	c.Digest = t.TextDigest()
 	// Besides its own table, a certificate's renewal depends on these.
 	shared := t.Digest("ca", "resolver", "dns_port", "rehearsal") + o.TokenService.URL + strings.Join(c.notifyCommand.Args, " ")
-	o.Rehearsals.MoreChecks = func(agent.Certificate) []state.Check { return c.NotifyChecks() }
+	o.Rehearsals.MoreChecks = func(cert agent.Certificate) []state.Check {
+		if own := sandbox.Own(); own != nil {
+			return append(c.NotifyChecks(), own.Checks(o.StateDir, cert)...)
+		}
+		return c.NotifyChecks()
+	}
 	names := map[string]bool{}
 	for _, section := range t.Tables("certificate") {
 		cert := c.readCertificate(section)
@@ -149,7 +155,7 @@ func (c *Config) NotifyChecks() []state.Check {
 	if len(c.notifyCommand.Args) == 0 {
 		return nil
 	}
-	return []state.Check{state.Judge("notify command", "a program that can be run", c.notifyCommand.Args[0],
+	return []state.Check{state.Judge("notify command", "a program that can be run", c.notifyCommand.Words()[0]+" can be run",
 		"install the program, or correct the setting", c.notifyCommand.Check())}
 }
 

@@ -7,6 +7,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -34,12 +36,12 @@ func Examine(ctx context.Context, path string) *checkup.Report {
 	defer cancel()
 	c, err := device.Load(path)
 	e := &examination{Config: c, Report: checkup.New()}
-	if !e.Add(checkup.Finding{Check: "configuration", OK: true, Expected: "a valid file", Found: path, Fix: "correct those lines"}, err) {
+	if !e.Add(checkup.Finding{Check: "configuration", OK: true, Expected: "a valid file", Found: path, Fix: configurationFix(path)}, err) {
 		return e.Report
 	}
 	e.checkFiles(path)
 	issuer, err := e.open()
-	if !e.Add(checkup.Finding{Check: "state", OK: true, Expected: "files that certloop can read", Found: "readable", Fix: "do as the message says, or run as the user that certloop runs as"}, err) {
+	if !e.Add(checkup.Finding{Check: "state", OK: true, Expected: "files that certloop can read", Found: "readable", Fix: "do as the message says; if a permission is denied, run this again with sudo"}, err) {
 		return e.Report
 	}
 	defer issuer.Close()
@@ -52,6 +54,19 @@ func Examine(ctx context.Context, path string) *checkup.Report {
 	e.checkDomains(ctx)
 	e.checkRenewals(ctx)
 	return e.Report
+}
+
+func configurationFix(path string) string {
+	f, err := os.Open(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return "write one with certloop init or certloop import, or name yours with --config"
+	case errors.Is(err, fs.ErrPermission):
+		return "root is needed: run this again with sudo"
+	case err == nil:
+		_ = f.Close() // nothing was written
+	}
+	return "correct those lines"
 }
 
 func (e *examination) open() (*acme.Issuer, error) {

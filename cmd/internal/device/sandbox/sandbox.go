@@ -101,5 +101,5 @@ func (s *Sandbox) Checks(stateDir string, c agent.Certificate) []state.Check {
 	for _, folder := range slices.Compact(slices.Sorted(slices.Values(folders))) {
 		errs = append(errs, s.Check(folder))
 	}
-	return []state.Check{state.Judge("the service's sandbox", "certloop.service may write the state, the webroots and the outputs", "its unit allows that", "", errors.Join(errs...))}
+	return []state.Check{state.Judge("the service's sandbox", "certloop.service may write the state, the webroots and the outputs", "certloop.service may write all that this needs", "", errors.Join(errs...))}
 }

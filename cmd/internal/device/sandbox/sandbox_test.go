@@ -36,3 +36,13 @@ func TestWhatThePackagedUnitCanWrite(t *testing.T) {
 	}
 	h.Equal(t, "without a unit", Load(t.TempDir(), defaultConfig), nil)
 }
+
+func TestTheServiceKnowsItsPrivateFolders(t *testing.T) {
+	const shared = "20 1 8:1 / / rw - ext4 /dev/sda1 rw\n21 20 0:30 / /tmp rw - tmpfs tmpfs rw\n"
+	h.Equal(t, "outside the service", fromMounts(shared) == nil, true)
+	own := fromMounts(shared + "22 21 0:30 /systemd-private-1f-certloop.service-Ab/tmp /tmp rw - tmpfs tmpfs rw\n" +
+		"23 22 0:30 /bound /tmp/bound rw - tmpfs tmpfs rw\n")
+	h.Fails(t, own.Check("/tmp/site"), "BindPaths=/tmp/site")
+	h.Check(t, own.Check("/tmp/bound/site"))
+	h.Check(t, own.Check("/var/www"))
+}

@@ -1,6 +1,7 @@
 package screen
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 
@@ -107,6 +108,12 @@ func (s *Screen) certificateNotes(c agent.CertificateStatus) {
 	problem := c.Error
 	if !c.OK && problem == "" {
 		problem = "waiting for certloop run"
+		if len(c.Pending) > 0 {
+			problem += ", which has yet to " + c.Pending[0]
+		}
+		if len(c.Pending) > 1 {
+			problem += fmt.Sprintf(", and %d more", len(c.Pending)-1)
+		}
 	}
 	if !c.RetryAt.IsZero() {
 		problem += "\n  next try at " + text.Time(c.RetryAt)

@@ -58,3 +58,9 @@ func TestAwkwardTextFitsAndStaysText(t *testing.T) {
 		}
 	}
 }
+
+func TestWhatIsPendingIsNamed(t *testing.T) {
+	var s Screen
+	s.Overview(report(func(c *agent.CertificateStatus) { c.OK, c.Pending = false, []string{"write /a.pem", "run reload"} }))
+	h.Contains(t, s.String(), "which has yet to write /a.pem, and 1 more")
+}
