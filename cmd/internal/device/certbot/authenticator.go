@@ -105,9 +105,9 @@ func (t *translation) replaceServerPlugin() {
 	t.usesOwnWebroot = true
 	t.addTable("[certificate.http]", draft.List("webroot", root))
 	const path = "/.well-known/acme-challenge/"
-	lines := fmt.Sprintf("to each server block of these domains: location ^~ %s { root %s; }", path, root)
+	lines := fmt.Sprintf("this line to each server block of these domains: 'location ^~ %s { root %s; }'.", path, root)
 	if t.authenticator == "apache" {
-		lines = fmt.Sprintf("to its main configuration, a line each: Alias %s %s%[1]s <Location %[1]s> Require all granted </Location>", path, root)
+		lines = fmt.Sprintf("these four lines to its main configuration: 'Alias %s %s%[1]s', '<Location %[1]s>', 'Require all granted', '</Location>'.", path, root)
 	}
 	t.leave("%s. Add %s Then reload it, and run certloop rehearse", reason, lines)
 }

@@ -64,3 +64,11 @@ func TestWhatIsPendingIsNamed(t *testing.T) {
 	s.Overview(report(func(c *agent.CertificateStatus) { c.OK, c.Pending = false, []string{"write /a.pem", "run reload"} }))
 	h.Contains(t, s.String(), "which has yet to write /a.pem, and 1 more")
 }
+
+func TestAHookBesideAServerDoesNotHideThatItIsServed(t *testing.T) {
+	var s Screen
+	s.Overview(report(func(c *agent.CertificateStatus) {
+		c.Served, c.Servers = agent.ServedNotChecked, []agent.ServerStatus{{Served: agent.ServedNotChecked}, {Served: agent.ServedYes}}
+	}))
+	h.Contains(t, s.String(), "served+written")
+}

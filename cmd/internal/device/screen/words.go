@@ -3,6 +3,7 @@ package screen
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -37,6 +38,10 @@ func serversCell(c agent.CertificateStatus) cell {
 		return cell{}
 	case "pending":
 		return cell{"pending", bad}
+	}
+	isServed := func(server agent.ServerStatus) bool { return server.Served == agent.ServedYes }
+	if c.Served == agent.ServedNotChecked && slices.ContainsFunc(c.Servers, isServed) {
+		return cell{"served+written", attention}
 	}
 	return servedCell(c.Served)
 }
