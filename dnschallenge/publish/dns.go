@@ -178,7 +178,7 @@ func (d *DNS) write(ctx context.Context, tokens []state.Token) ([]placement, err
 			return nil, err
 		}
 		if err := d.add(ctx, token, p); err != nil {
-			return nil, err
+			return nil, d.explainAlias(token, p, err)
 		}
 		p.pending = true
 		d.remember(token, p)
@@ -200,11 +200,19 @@ func (d *DNS) add(ctx context.Context, token state.Token, p placement) error {
 	if known && earlier.Name == p.Name && p.served(ctx) == nil {
 		return nil
 	}
-	err := changeAlone(ctx, p.Record, d.Provider.Add)
+	err := d.changeAlone(ctx, p.Record, d.Provider.Add)
 	if err != nil && p.served(ctx) == nil {
 		return nil
 	}
 	return err
+}
+
+// explainAlias adds to a provider's error that a CNAME chose the place, if it lies outside the domain.
+func (d *DNS) explainAlias(token state.Token, p placement, err error) error {
+	if d.Target(token.Name) != "" || p.Zone == "" || dnsname.Within(token.Name, p.Zone) {
+		return err
+	}
+	return fmt.Errorf("%w\n  %s is a CNAME into the zone %s, so the provider must be able to write there", err, token.Name, p.Zone)
 }
 
 func awaitServers(ctx context.Context, p placement, timeout time.Duration) error {
@@ -277,7 +285,7 @@ func (d *DNS) remove(ctx context.Context, token state.Token) error {
 			return err
 		}
 	}
-	err := changeAlone(ctx, p.Record, d.Provider.Remove)
+	err := d.changeAlone(ctx, p.Record, d.Provider.Remove)
 	if err != nil && p.pending {
 		// It may yet appear. By the next try, its absence means something.
 		p.pending = false
@@ -302,5 +310,5 @@ func (d *DNS) Advise(token state.Token) string {
 		return dnsname.AdviseCNAME(token.Name, target)
 	}
 	return "the name servers had the token: check that they are the ones that the world sees for " + token.Name +
-		"; if they are, some of their nodes lag, and certloop waits longer next time"
+		"; if they are, some of their nodes lag or the CA's resolver has cached an earlier answer, and certloop waits longer next time"
 }

@@ -4,15 +4,21 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/miekg/dns"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/certloop/certloop/dnschallenge/publish"
 	h "github.com/certloop/certloop/internal/harness"
+	"github.com/certloop/certloop/internal/testpki"
 	"github.com/certloop/certloop/state"
 )
 
@@ -33,6 +39,54 @@ func TestPowerDNS(t *testing.T) {
 	l := newDNSLab(t, "PowerDNS")
 	l.expectOrder(l.publisher(publish.PowerDNS{URL: l.api, Key: apiSecret}))
 	l.expectCertificatesToShareAName(func() publish.Provider { return publish.PowerDNS{URL: l.api, Key: apiSecret} })
+	l.expectTokenTTL(publish.PowerDNS{URL: l.api, Key: apiSecret}, 1)
+}
+
+// expectTokenTTL checks for how long a CA's resolver may keep a token, and so hide the next one at its name.
+func (l *dnsLab) expectTokenTTL(provider publish.Provider, seconds uint32) {
+	l.t.Helper()
+	d, tokens := l.publisher(provider), tokensFor("ttl."+zone)
+	h.Check(l.t, d.Publish(l.t.Context(), tokens))
+	h.Equal(l.t, "the token's TTL", testpki.Must(h.Ask(l.server, tokens[0].Name, dns.TypeTXT)).Answer[0].Header().Ttl, seconds)
+	h.Check(l.t, d.Delete(l.t.Context(), tokens))
+}
+
+func TestCertificatesTakeTurnsInAPowerDNSZone(t *testing.T) {
+	t.Parallel()
+	l := newDNSLab(t, "PowerDNS")
+	// The front refuses a change while another is under way, as PowerDNS does on SQLite without a write-ahead log.
+	var changing sync.Mutex
+	api := httputil.NewSingleHostReverseProxy(testpki.Must(url.Parse(l.api)))
+	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !changing.TryLock() {
+			t.Error("two requests at once")
+			http.Error(w, "database is locked", http.StatusInternalServerError)
+			return
+		}
+		time.Sleep(20 * time.Millisecond)
+		changing.Unlock()
+		api.ServeHTTP(w, r)
+	}))
+	defer front.Close()
+	tokens := tokensFor("a."+zone, "b."+zone, "c."+zone, "d."+zone)
+	var all errgroup.Group
+	for n := range tokens {
+		d := l.publisher(publish.PowerDNS{URL: front.URL, Key: apiSecret})
+		all.Go(func() error { return d.Publish(t.Context(), tokens[n:n+1]) })
+	}
+	h.Check(t, all.Wait())
+	h.Equal(t, "tokens published", l.found(l.server, tokens), len(tokens))
+}
+
+func TestAFailureBehindACNAMENamesIt(t *testing.T) {
+	t.Parallel()
+	l := &dnsLab{t: t, server: h.Address(t)}
+	elsewhere := "127.0.0.2:" + h.Port(l.server)
+	h.Knot{Address: l.server, Zone: zone, Records: h.LongLivedZone("127.0.0.1") + "_acme-challenge.www CNAME token.other.test."}.Start(t)
+	h.Knot{Address: elsewhere, Zone: "other.test", Records: h.LongLivedZone("127.0.0.2")}.Start(t)
+	l.resolver = h.CachingUnbound(t, map[string]string{zone: l.server, "other.test": elsewhere})
+	err := l.publisher(l.rfc2136()).Publish(t.Context(), tokensFor("www."+zone))
+	h.Fails(t, err, "_acme-challenge.www.own.test is a CNAME into the zone other.test")
 }
 
 // expectCertificatesToShareAName has several certificates publish at one name at once, and then delete at once.

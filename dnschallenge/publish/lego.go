@@ -129,6 +129,21 @@ func (p *Lego) room() room {
 	return room{tokens: 1, account: fmt.Sprintf("%s %x", p.Name, account), pause: time.Duration(hello.PauseSeconds) * time.Second}
 }
 
+// Several of lego's providers, such as namecheap, read a whole zone and write it back, and each certificate has
+// a process of its own. The two exceptions change single names, and their calls last until the change has spread.
+func (p *Lego) changesWholeZone() bool { return p.Name != "route53" && p.Name != "gcloud" }
+
+// defaults are variables that the environment and Env can override.
+func (p *Lego) defaults() []string {
+	switch p.Name {
+	case "pdns":
+		return []string{fmt.Sprint("PDNS_TTL=", selfHostedTTL)}
+	case "rfc2136", "dnsupdate":
+		return []string{fmt.Sprint("RFC2136_TTL=", selfHostedTTL)} // lego prefers DNSUPDATE_TTL, so either overrides it
+	}
+	return nil
+}
+
 func (p *Lego) timeout() time.Duration {
 	return min(max(time.Duration(p.greeting().TimeoutSeconds)*time.Second, DefaultTimeout), longestLegoTimeout)
 }

@@ -64,6 +64,7 @@ func TestLegosProviders(t *testing.T) {
 		provider := func() publish.Provider { return l.lego("pdns", legoSettings("pdns", l.api, apiSecret)) }
 		l.expectOrder(l.publisher(provider()))
 		l.expectCertificatesToShareAName(provider)
+		l.expectTokenTTL(provider(), 1)
 	})
 }
 
@@ -107,6 +108,13 @@ func TestCertificatesTakeTurnsAtASequentialProvider(t *testing.T) {
 	}
 	h.Check(t, certificates.Wait())
 	h.Equal(t, "it has paused three times", time.Since(start) >= 3*time.Second, true)
+
+	l.expectTokenTTL(env, 1)
+	for _, variable := range []string{"RFC2136_TTL", "DNSUPDATE_TTL"} {
+		chosen := l.lego("rfc2136", env.Env)
+		chosen.Env[variable] = "77"
+		l.expectTokenTTL(chosen, 77)
+	}
 }
 
 func TestTheHelperListsWhatAConfigurationMayName(t *testing.T) {

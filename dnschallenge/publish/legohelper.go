@@ -91,7 +91,7 @@ func startHelper(ctx context.Context, p *Lego) (*helper, greeting, error) {
 	life, kill := context.WithCancel(context.WithoutCancel(ctx))
 	cmd := exec.CommandContext(life, program, "serve", p.Name)
 	cmd.Dir = p.Dir
-	cmd.Env = cmd.Environ()
+	cmd.Env = append(p.defaults(), cmd.Environ()...) // the last value of a variable counts
 	for name, value := range p.Env {
 		cmd.Env = append(cmd.Env, name+"="+value)
 	}

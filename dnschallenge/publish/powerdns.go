@@ -42,6 +42,9 @@ func (p PowerDNS) Add(ctx context.Context, r Record) error { return p.rewrite(ct
 // Remove deletes the record's value.
 func (p PowerDNS) Remove(ctx context.Context, r Record) error { return p.rewrite(ctx, r, false) }
 
+// Each change also writes the zone's serial. On SQLite, the second of two at once fails with "database is locked".
+func (PowerDNS) changesWholeZone() bool { return true }
+
 // rewrite reads the name's values, and writes them back with or without the record's.
 func (p PowerDNS) rewrite(ctx context.Context, r Record, keep bool) error {
 	server := api{name: "pdns", base: p.URL, roots: p.Roots, header: http.Header{"X-Api-Key": {p.Key}}, secret: p.Key}
@@ -51,7 +54,7 @@ func (p PowerDNS) rewrite(ctx context.Context, r Record, keep bool) error {
 	if err != nil {
 		return err
 	}
-	set := powerDNSSet{Name: r.Name + ".", Type: "TXT", TTL: recordTTL}
+	set := powerDNSSet{Name: r.Name + ".", Type: "TXT", TTL: selfHostedTTL}
 	for _, existing := range zone.Sets {
 		if existing.Type == set.Type && strings.EqualFold(existing.Name, set.Name) {
 			set = existing

@@ -24,8 +24,12 @@ type Record struct {
 	KeyAuthorization string // of which Value is the digest (RFC 8555, section 8.1)
 }
 
-// recordTTL is the least time to live, in seconds, that every host's API takes.
-const recordTTL = 120
+// Times to live of a token, in seconds. A CA's resolver may keep a name's tokens for that long,
+// and meanwhile hides a later one at the same name.
+const (
+	recordTTL     = 120 // the least that every host's API takes
+	selfHostedTTL = 1
+)
 
 // A fixedProvider writes some or all tokens at a place that needs no look-up. Its records have no Zone then.
 type fixedProvider interface {
@@ -37,6 +41,11 @@ type fixedProvider interface {
 type settlingProvider interface {
 	// settle is the default for DNS.Settle.
 	settle() time.Duration
+}
+
+// A zoneWideProvider can lose or refuse a change while another is under way anywhere in the zone.
+type zoneWideProvider interface {
+	changesWholeZone() bool
 }
 
 // A crampedProvider has room for only a few tokens.

@@ -14,10 +14,11 @@ import (
 // validationTime is how long a certificate keeps an account's room after publishing, unless it deletes its tokens sooner.
 const validationTime = 3 * time.Minute
 
-// Certificates that know nothing of each other can meet at one name or in one account at a DNS host.
+// Certificates that know nothing of each other can meet at one name, in one zone or in one account at a DNS host.
 // These tables are how they take turns, so they belong to the whole process.
 var (
 	nameTurns    turns[*Record]
+	zoneTurns    turns[*Record]
 	accountTurns turns[*DNS]
 )
 
@@ -79,8 +80,14 @@ func (t *turns[Holder]) release(holder Holder) {
 }
 
 // changeAlone makes one change at a name at a time. Many APIs can only replace all of a name's values,
-// so two changes at once, as for example.org and *.example.org, would lose one.
-func changeAlone(ctx context.Context, record Record, change func(context.Context, Record) error) error {
+// so two changes at once, as for example.org and *.example.org, would lose one. For some, that holds for a whole zone.
+func (d *DNS) changeAlone(ctx context.Context, record Record, change func(context.Context, Record) error) error {
+	if provider, ok := d.Provider.(zoneWideProvider); ok && provider.changesWholeZone() {
+		if err := zoneTurns.take(ctx, record.Zone, &record, time.Hour); err != nil {
+			return err
+		}
+		defer zoneTurns.release(&record)
+	}
 	if err := nameTurns.take(ctx, record.Name, &record, time.Hour); err != nil {
 		return err
 	}
