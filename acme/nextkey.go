@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto"
 	"fmt"
+	"path/filepath"
 
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/state"
@@ -82,8 +83,13 @@ func (c *certificate) checkReusedKey(ctx context.Context) error {
 		return c.files.MarkRevoked(g, false)
 	case err != nil && c.live == nil:
 		// An intact certificate has been watched all along, and an outage must not stop its renewal. This one has not.
+		newKey := `renew once with key_policy = "new"`
+		if c.records != nil {
+			// DANE allows no such policy. Without a key on file, the new certificate waits for its records.
+			newKey = "move " + filepath.Join(g.Dir, "privkey.pem") + " away and renew, for a new key that needs a TLSA record"
+		}
 		return fmt.Errorf("cannot tell whether the damaged certificate is revoked, so its key cannot be reused: %w\n"+
-			`  try again later, restore the files, or renew once with key_policy = "new"`, err)
+			"  try again later, restore the files, or %s", err, newKey)
 	}
 	return nil
 }

@@ -73,7 +73,7 @@ func (s *Screen) paragraph(lead cell, indent int, c cell) {
 			margin, prefix, used = margin+"  ", prefix+"  ", used+2
 		}
 		var words []string
-		for _, word := range strings.Fields(text.Printable(line)) {
+		for _, word := range wordsOf(text.Printable(line)) {
 			if used+length(word) > width && used > len(margin) {
 				s.line(prefix + s.paint(cell{strings.Join(words, " "), c.tone}))
 				prefix, used, words = margin, len(margin), nil
@@ -84,6 +84,16 @@ func (s *Screen) paragraph(lead cell, indent int, c cell) {
 		s.line(prefix + s.paint(cell{strings.Join(words, " "), c.tone}))
 		prefix = ""
 	}
+}
+
+// wordsOf counts a DNS record that is to be added as one word, since a zone file takes it only on one line.
+func wordsOf(line string) []string {
+	const advice = "add the record: "
+	before, record, found := strings.Cut(line, advice)
+	if !found {
+		return strings.Fields(line)
+	}
+	return append(strings.Fields(before+advice), strings.TrimSpace(record))
 }
 
 func (s *Screen) line(text string) { s.out.WriteString(strings.TrimRight(text, " ") + "\n") }

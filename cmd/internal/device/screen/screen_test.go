@@ -39,6 +39,13 @@ func TestBundleThatIsBehindSaysSo(t *testing.T) {
 	h.Contains(t, s.String(), "crl.pem: the file lacks the current CRLs", "certloop refresh")
 }
 
+func TestARecordToAddStaysOnOneLine(t *testing.T) {
+	record := "_25._tcp.mail.example.org. IN TLSA 3 1 1 " + strings.Repeat("ab", 32)
+	var s Screen
+	s.Overview(report(func(c *agent.CertificateStatus) { c.Warnings = []string{"it is missing\n  add the record: " + record} }))
+	h.Contains(t, s.String(), "add the record:\n    "+record+"\n")
+}
+
 func TestAwkwardTextFitsAndStaysText(t *testing.T) {
 	link := "https://ca.test/unpause?jwt=" + strings.Repeat("a", 400)
 	r := report(func(c *agent.CertificateStatus) {

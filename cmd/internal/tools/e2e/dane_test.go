@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/http"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -138,6 +139,27 @@ func TestDANEKeepsTheOldKeyUntilTheNextIsReady(t *testing.T) {
 	h.Check(t, z.withdraw(second.KeyDigest))
 	z.once(1, "clients that check DANE refuse this server", second.KeyDigest)
 	h.Equal(t, "all is well", z.expect(dane.Refused).OK, false)
+}
+
+func TestDANEHasAWayOutOfDamage(t *testing.T) {
+	t.Parallel()
+	z := newMailZone(t)
+	z.use("", "")
+	z.once(0)
+	first := z.status().Certificates[0]
+	z.publish(first.KeyDigest)
+	for _, file := range []string{"cert.pem", "fullchain.pem"} {
+		h.Write(t, z.livePath("web", file), "damaged")
+	}
+	z.certloop("renew", "web").Expect(1, "privkey.pem away and renew")
+	h.Check(t, os.Remove(z.livePath("web", "privkey.pem")))
+	z.certloop("renew", "web").Expect(1, "waits for DANE", first.NextKeyDigest)
+
+	z.publish(first.NextKeyDigest)
+	z.certloop("renew", "web").Expect(1, "waits for DANE", "younger than its TTL")
+	z.age()
+	z.certloop("renew", "web").Expect(0)
+	h.Equal(t, "the live key", digestOfKey(z.live("web")), first.NextKeyDigest)
 }
 
 func TestDANELooksAgainBeforeTheSwitch(t *testing.T) {
