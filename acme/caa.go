@@ -3,6 +3,7 @@ package acme
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -97,6 +98,8 @@ func (s caaSet) check(wildcard bool, account rehearsedAccount, challenges []stri
 	case readback.CannotAsk(s.err):
 		check.Result, check.Found = state.NotChecked, s.err.Error()
 		return check
+	case errors.Is(s.err, dnsclient.ErrDNSSEC):
+		return state.Judge("", check.Expected, "", "mend the zone's DNSSEC: a CA refuses to issue while it is broken", s.err)
 	case s.err != nil:
 		return state.Judge("", check.Expected, "", "make the zone's name servers answer: a CA refuses to issue when this look-up fails", s.err)
 	}

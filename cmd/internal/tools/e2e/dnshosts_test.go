@@ -141,7 +141,7 @@ func TestDoctorTellsBrokenDNSSECFromADeadNameServer(t *testing.T) {
 	doctor(d.primary, trustAnchors(d.primary)...).Expect(0)
 
 	broken := doctor(d.primary, ownZone+". DS 1 13 2 "+strings.Repeat("ab", 32)).Expect(1, "DNSSEC is broken", "DS record").Output()
-	h.Equal(t, "it blames the name servers", strings.Contains(broken, "dead"), false)
+	h.Equal(t, "it blames the name servers", strings.Contains(broken, "dead") || strings.Contains(broken, "make the zone's name servers answer"), false)
 
 	dead := doctor(h.Address(t), trustAnchors(d.primary)...).Expect(1, "the name servers for own.test").Output()
 	h.Equal(t, "it blames DNSSEC", strings.Contains(dead, "DNSSEC"), false)
