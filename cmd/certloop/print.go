@@ -13,6 +13,7 @@ import (
 	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/acme/agent"
 	"github.com/certloop/certloop/cmd/internal/device"
+	"github.com/certloop/certloop/internal/dnsname"
 )
 
 // chosen returns the named certificates, or all of them.
@@ -88,6 +89,10 @@ func printTLSA(w io.Writer, s agent.CertificateStatus, policy acme.KeyPolicy, po
 		fmt.Fprintf(w, "; %s gets a key that nobody can know ahead at each renewal: set key_policy before you publish these\n", s.Name)
 	}
 	for _, domain := range s.Domains {
+		if dnsname.IsAddress(domain) {
+			fmt.Fprintf(w, "; %s is an address, and only names have TLSA records\n", domain)
+			continue
+		}
 		// A wildcard cannot stand in the middle of a name, so each host under one needs its own.
 		if strings.HasPrefix(domain, "*") {
 			fmt.Fprintf(w, "; for each HOST under %s:\n", domain)

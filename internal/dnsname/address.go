@@ -8,17 +8,20 @@ import (
 	"github.com/miekg/dns"
 )
 
+// ErrNotOneAddress is Identifier's error for what was meant as an IP address.
+var ErrNotOneAddress = errors.New("it is not the address of one host, such as 192.0.2.7 or 2001:db8::7")
+
 // Identifier normalizes what a certificate can be for: an IP address (RFC 8738), or a name as Certifiable takes it.
 func Identifier(name string) (string, error) {
 	address, err := netip.ParseAddr(strings.Trim(strings.TrimSpace(name), "[]"))
 	if err != nil && looksLikeAddress(name) {
-		return "", errors.New("it is neither that nor one IP address, as in 192.0.2.7 or 2001:db8::7")
+		return "", ErrNotOneAddress
 	}
 	if err != nil {
 		return Certifiable(name)
 	}
 	if address.Zone() != "" || address.IsUnspecified() || address.IsMulticast() {
-		return "", errors.New("it is not the address of one host")
+		return "", ErrNotOneAddress
 	}
 	return address.Unmap().String(), nil
 }

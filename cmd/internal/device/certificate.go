@@ -116,6 +116,9 @@ func Domain(s string) (string, error) {
 		return "", fmt.Errorf(`%q: expected %s as the whole name or its end, as in "www.%[2]s"`, s, agent.InstallationName)
 	}
 	name, err := dnsname.Identifier(name)
+	if errors.Is(err, dnsname.ErrNotOneAddress) {
+		return "", fmt.Errorf("%q: expected a domain name or an IP address, but %w", s, err)
+	}
 	if err != nil {
 		return "", fmt.Errorf("%q: expected a domain name, but %w", s, err)
 	}

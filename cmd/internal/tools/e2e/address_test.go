@@ -91,7 +91,7 @@ func TestAddressesThatCannotBeProven(t *testing.T) {
 	w.once(2, "can be proven only by")
 	for _, address := range []string{"0.0.0.0", "::", "fe80::1%lo", "127.0.0.0/8", "127.0.0.1:443", "127.0.0.01", "127.1", "*.127.0.0.1"} {
 		w.use(certificate("web", config.Quote(address), listenAt("http", w.http)))
-		w.once(2, "certificate.domains", address)
+		w.once(2, "certificate.domains", address, "expected a domain name or an IP address")
 	}
 }
 
@@ -105,6 +105,8 @@ func TestAddressBesideAWildcard(t *testing.T) {
 	h.Equal(t, "names", fmt.Sprint(pki.Names(w.live("web"))), "["+wildcard+" 127.0.0.1]")
 	h.Contains(t, string(h.Read(t, w.path("reload"))), "CERTLOOP_DOMAINS="+wildcard+" 127.0.0.1\n", "RENEWED_DOMAINS="+wildcard+" 127.0.0.1\n")
 	h.Contains(t, string(h.Read(t, w.path("after"))), "RENEWED_DOMAINS=127.0.0.1 "+wildcard+"\n")
+	records := w.certloop("tlsa").Expect(0, "_25._tcp.HOST.").Output()
+	h.Equal(t, "a TLSA record for the address", strings.Contains(records, "_tcp.127.0.0.1"), false)
 	w.expectSettled(1)
 }
 
