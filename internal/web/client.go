@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"net"
 	"net/http"
@@ -126,6 +127,9 @@ func (c *Client) explain(ctx context.Context, err error) error {
 	}
 	if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
 		return fmt.Errorf("timed out: no complete answer in time (the limit is %s)", c.Timeout)
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+		return errors.New("the server closed the connection before it had answered in full (EOF)")
 	}
 	// Transport errors can quote what the server sent.
 	return errors.New(text.Line(err.Error()))

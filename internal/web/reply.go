@@ -131,7 +131,24 @@ func (r *Reply) Problem() *Problem {
 		if strings.HasPrefix(doc.Instance, "http") && !strings.Contains(doc.Detail, doc.Instance) {
 			details = append(details, "see "+doc.Instance)
 		}
-		p.Type, p.Detail = text.Line(doc.Type), text.Line(strings.Join(details, "; "))
+		p.Type, p.Detail = text.Line(doc.Type), text.Line(joinDetails(details))
 	}
 	return p
+}
+
+// joinDetails keeps the semicolons between details from becoming part of a link.
+func joinDetails(details []string) string {
+	joined := ""
+	for _, detail := range details {
+		lastWord := joined[strings.LastIndex(joined, " ")+1:]
+		switch {
+		case joined == "" || detail == "":
+			joined += detail
+		case strings.Contains(lastWord, "://"):
+			joined += " ; " + detail
+		default:
+			joined += "; " + detail
+		}
+	}
+	return joined
 }

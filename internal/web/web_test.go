@@ -43,6 +43,29 @@ func TestSlowServers(t *testing.T) {
 	}
 }
 
+func TestAServerThatHangsUp(t *testing.T) {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/body" {
+			_ = http.NewResponseController(w).Flush()
+		}
+		panic(http.ErrAbortHandler)
+	}))
+	defer server.Close()
+	for _, path := range []string{"/header", "/body"} {
+		h.Fails(t, get(t, NewClient(nil, h.Patience, 10), server.URL+path), "the server closed the connection")
+	}
+}
+
+func TestAProblemsLinksCanBeCopied(t *testing.T) {
+	for body, want := range map[string]string{
+		`{"detail":"visit https://a.test/x?y=z","subproblems":[{"detail":"b"},{"detail":"c"}]}`: "visit https://a.test/x?y=z ; b; c",
+		`{"instance":"https://a.test/terms"}`:                                                   "see https://a.test/terms",
+	} {
+		r := Reply{Status: http.StatusForbidden, Body: []byte(body)}
+		h.Equal(t, body, r.Problem().Detail, want)
+	}
+}
+
 func TestTLSErrorsSayWhatToDo(t *testing.T) {
 	ca := testpki.NewRoot("ca")
 	for want, cert := range map[string]*testpki.Identity{
