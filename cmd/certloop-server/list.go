@@ -40,6 +40,9 @@ func (a *app) listCommand(short string, columns []string, list func(s session, r
 				_ = table.Flush()
 			}
 		})
+		if err != nil && rows == 0 && !asJSON {
+			return err // headings alone would read as an empty list
+		}
 		return cmp.Or(err, table.Flush(), out.Flush())
 	})}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object a line")

@@ -2,9 +2,11 @@ package fleet
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/csv"
 	"errors"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -125,8 +127,12 @@ func nextRow(reader *csv.Reader) (cells []string, line int, err error) {
 	}
 }
 
-// keyOf makes "Serial number" into serial_number.
-func keyOf(heading string) string { return strings.Join(strings.Fields(strings.ToLower(heading)), "_") }
+var keyPart = regexp.MustCompile(`[\pL\pN][\pL\pM\pN_./-]*`)
+
+// keyOf makes "Serial number" into serial_number, and "Weight (kg)" into weight_kg. A heading without a letter or digit stays.
+func keyOf(heading string) string {
+	return cmp.Or(strings.Join(keyPart.FindAllString(strings.ToLower(heading), -1), "_"), heading)
+}
 
 func sameHeadings(cells, headings []string) bool {
 	return slices.EqualFunc(cells, headings, func(cell, heading string) bool { return keyOf(cell) == heading })

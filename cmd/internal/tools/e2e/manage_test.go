@@ -52,6 +52,7 @@ func TestAnOperatorManagesAFleet(t *testing.T) {
 		h.Equal(t, flags, strings.Join(ids[1:], " "), want)
 	}
 	s.Command("installations", "list", "--limit", "2", "--json").Expect(0, `"health":"failing"`, "continue with --after kitchen")
+	h.Equal(t, "the table of a bad filter", s.Command("installations", "list", "--health", "well").Expect(1, "expected one of").Stdout.String(), "")
 	s.Command("installations", "summary").Expect(0, "installations: 3", "no CNAME", "1 of 1")
 	h.Contains(t, h.Get(t, "http://"+metrics+"/metrics"), `certloop_fleet_installations{state="expiring"} 1`,
 		`certloop_fleet_expiries{week="0"} 1`, "certloop_fleet_budget_used 1", "certloop_fleet_budget_limit 1", "certloop_fleet_budget_waiting 1")
