@@ -9,10 +9,12 @@ import (
 // Report is what a device tells the service of itself.
 type Report struct {
 	Version      string              `json:"version"`
-	Certificates []CertificateReport `json:"certificates"` // the service takes up to 100
+	Certificates []CertificateReport `json:"certificates"`    // the service takes up to 100
+	Error        string              `json:"error,omitempty"` // a fault that is no certificate's, such as a CRL bundle's
 }
 
-// CertificateReport is one of a device's certificates. Its words are those of certloop status --json.
+// CertificateReport is one of a device's certificates. Its words are those of certloop status --json,
+// but State is "staging" for a valid certificate from a CA's test service.
 type CertificateReport struct {
 	Name      string    `json:"name"`
 	Domains   []string  `json:"domains,omitempty"`

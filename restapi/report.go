@@ -33,6 +33,7 @@ func (a *api) report(r request) (reply, error) {
 		return reply{}, refuse(http.StatusBadRequest, fmt.Sprintf(`expected at most %d "certificates", got %d`, maxReportedCertificates, len(report.Certificates)))
 	}
 	report.Version = clip(report.Version, maxWord)
+	report.Error = text.Line(report.Error)
 	for n := range report.Certificates {
 		tidy(&report.Certificates[n])
 	}

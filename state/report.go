@@ -8,6 +8,7 @@ type Reported struct {
 	Digest  string    `json:"digest"`           // of the report
 	Next    time.Time `json:"next"`             // when to report although nothing has changed
 	Refused time.Time `json:"refused,omitzero"` // since when the service has refused the secret
+	Reason  string    `json:"reason,omitempty"` // that it last gave
 }
 
 func (r *Reported) complete() bool { return r.For != "" }

@@ -42,6 +42,7 @@ func (a *Agent) keepBundle(ctx context.Context, b Bundle) {
 		if ctx.Err() != nil {
 			return
 		}
+		a.reporter.noteChange()
 		if !look.Pending {
 			failed = retry{}
 		} else {

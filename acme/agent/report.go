@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/url"
@@ -27,7 +28,49 @@ func (a *Agent) composeReport(ctx context.Context, installation state.Installati
 	for _, k := range a.keepers {
 		statuses = append(statuses, k.status(ctx, installation, false))
 	}
-	return newReport(statuses, a.newDomainFilter(installation, statuses))
+	filter := a.newDomainFilter(installation, statuses)
+	report := newReport(statuses, filter)
+	report.Error = reportedError(a.otherFault(ctx), filter)
+	return report
+}
+
+// otherFault is the first thing beside the certificates that fails the device's status, or "".
+func (a *Agent) otherFault(ctx context.Context) string {
+	if len(a.o.Bundles)+len(a.o.StapleSources.Files)+len(a.o.StapleSources.Watch) == 0 {
+		return ""
+	}
+	var s Status
+	var err error
+	if a.running.Load() {
+		s, err = a.Status(ctx)
+	} else {
+		s, err = Inspect(ctx, a.o) // a command may not have read the watched files
+	}
+	if err != nil {
+		return err.Error()
+	}
+	for _, b := range s.Bundles {
+		if !b.OK {
+			return fmt.Sprintf("CRL bundle %s: %s", b.Path, cmp.Or(b.Error, "the file or its reader is behind"))
+		}
+	}
+	for _, e := range s.Staples {
+		if needsAttention(e) {
+			return strings.TrimSuffix(fmt.Sprintf("the staple of %s: %s: %s", e.Name, e.State, e.Error), ": ")
+		}
+	}
+	return ""
+}
+
+// reportedError makes an error into one short line that may leave the device.
+func reportedError(message string, filter domainFilter) string {
+	// An error may quote a command's output, and that could be a key.
+	message, _, _ = strings.Cut(filter.apply(message), "-----BEGIN")
+	message = lineBreak.ReplaceAllString(message, "; ")
+	if len(message) <= maxReportedError {
+		return message
+	}
+	return strings.ToValidUTF8(message[:maxReportedError-len("...")], "") + "..."
 }
 
 // newReport leaves out the certificates that matter least, if there are too many.
@@ -60,8 +103,6 @@ func byUrgency(a, b dnschallenge.CertificateReport) int {
 
 // reportOf describes the certificate that has this number in the configuration.
 func reportOf(s CertificateStatus, number int, filter domainFilter) dnschallenge.CertificateReport {
-	// An error may quote a command's output, and that could be a key.
-	problem, _, _ := strings.Cut(filter.apply(s.Error), "-----BEGIN")
 	domains := slices.DeleteFunc(slices.Clone(s.Domains), func(domain string) bool { return !filter.allows(domain) })
 	r := dnschallenge.CertificateReport{
 		Name:      s.Name,
@@ -73,7 +114,10 @@ func reportOf(s CertificateStatus, number int, filter domainFilter) dnschallenge
 		Issuer:    filter.apply(s.Issuer),
 		Served:    string(s.Served),
 		Rehearsal: s.Rehearsal.Result,
-		Error:     strings.ToValidUTF8(problem[:min(len(problem), maxReportedError)], ""),
+		Error:     reportedError(s.Error, filter),
+	}
+	if s.Staging && s.State == Valid {
+		r.State = "staging"
 	}
 	// Certificates are often named after their domain.
 	if filter.apply(s.Name) != s.Name {
@@ -115,6 +159,7 @@ func (f domainFilter) allows(name string) bool {
 }
 
 var (
+	lineBreak     = regexp.MustCompile(`\s*\n\s*`)
 	nameOrAddress = regexp.MustCompile(`(?i)[0-9a-f]*:[0-9a-f]*:[0-9a-f:]+|[\pL\pN_-]+(\.[\pL\pN_-]+)*`)
 	dottedName    = regexp.MustCompile(`\.\pL[\pL\pN_-]+`)
 	ownFileName   = regexp.MustCompile(`^[a-z-]+\.(pem|json|der|toml)$`)
@@ -124,9 +169,26 @@ var (
 func (f domainFilter) apply(text string) string {
 	return nameOrAddress.ReplaceAllStringFunc(text, func(word string) string {
 		isDomain := dottedName.MatchString(word) && !ownFileName.MatchString(word) || slices.Contains(f.own, strings.ToLower(word))
-		if isDomain && !f.allows(word) {
+		if (isDomain || f.spellsOwnDomain(word)) && !f.allows(word) {
 			return "[domain]"
 		}
 		return word
+	})
+}
+
+// spellsOwnDomain finds example.org, or a name below it, in such words as mail_example_org and example-org-rsa.pem.
+func (f domainFilter) spellsOwnDomain(word string) bool {
+	if !strings.ContainsAny(word, "-_") {
+		return false
+	}
+	withDots := strings.NewReplacer("-", ".", "_", ".")
+	word = "." + withDots.Replace(strings.ToLower(word)) + "."
+	return slices.ContainsFunc(f.own, func(domain string) bool {
+		labels := strings.Split(domain, ".")
+		if len(labels) < 2 || f.allows(domain) {
+			return false
+		}
+		end := strings.Join(labels[len(labels)-2:], ".")
+		return strings.Contains(word, "."+withDots.Replace(end)+".")
 	})
 }

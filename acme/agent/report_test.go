@@ -13,14 +13,15 @@ import (
 )
 
 func TestAReportNamesNoDomainOutsideTheZone(t *testing.T) {
-	filter := domainFilter{zone: "dev.example.net", hosts: []string{"ca.example.com"}, own: []string{"nas", "192.0.2.7", "2001:db8::7"}}
+	filter := domainFilter{zone: "dev.example.net", hosts: []string{"ca.example.com"}, own: []string{"mail.my-firm.example", "k3.dev.example.net", "nas", "192.0.2.7", "2001:db8::7"}}
 	for text, want := range map[string]string{
-		"_acme-challenge.Mail.Example.org. is a CNAME to k3.dev.example.net.": "[domain]. is a CNAME to k3.dev.example.net.",
-		"GET https://ca.example.com/order/1: HTTP 503 after 1.5s":             "GET https://ca.example.com/order/1: HTTP 503 after 1.5s",
-		"write /etc/ssl/example.org/privkey.pem, /etc/ssl/example.org.pem":    "write /etc/ssl/[domain]/privkey.pem, /etc/ssl/[domain]",
-		"CAA for *.bücher.example at xn--bcher-kva.example":                   "CAA for *.[domain] at [domain]",
-		"notdev.example.net and dev.example.net.evil.test":                    "[domain] and [domain]",
-		"nas at 192.0.2.7:80 or [2001:db8::7]:80, at 12:00:00":                "[domain] at [domain]:80 or [[domain]]:80, at 12:00:00",
+		"_acme-challenge.Mail.Example.org. is a CNAME to k3.dev.example.net.":    "[domain]. is a CNAME to k3.dev.example.net.",
+		"GET https://ca.example.com/order/1: HTTP 503 after 1.5s":                "GET https://ca.example.com/order/1: HTTP 503 after 1.5s",
+		"write /etc/ssl/example.org/privkey.pem, /etc/ssl/example.org.pem":       "write /etc/ssl/[domain]/privkey.pem, /etc/ssl/[domain]",
+		"CAA for *.bücher.example at xn--bcher-kva.example":                      "CAA for *.[domain] at [domain]",
+		"Mail_My-Firm_Example, my-firm-example-rsa.pem, dev-example-net, dns-01": "[domain], [domain], dev-example-net, dns-01",
+		"notdev.example.net and dev.example.net.evil.test":                       "[domain] and [domain]",
+		"nas at 192.0.2.7:80 or [2001:db8::7]:80, at 12:00:00":                   "[domain] at [domain]:80 or [[domain]]:80, at 12:00:00",
 	} {
 		h.Equal(t, text, filter.apply(text), want)
 	}
@@ -31,6 +32,12 @@ func TestAReportNamesNoDomainOutsideTheZone(t *testing.T) {
 	filter.off = true
 	r = reportOf(status, 2, filter)
 	h.Equal(t, "when told to", fmt.Sprint(r.Name, r.Domains, r.Error), "example.org-0001[example.org *.k3.dev.example.net]reload: ")
+}
+
+func TestAReportsWords(t *testing.T) {
+	r := reportOf(CertificateStatus{State: Valid, Staging: true, Error: "it failed\n  try again"}, 1, domainFilter{})
+	h.Equal(t, "state and error", r.State+": "+r.Error, "staging: it failed; try again")
+	h.Equal(t, "a long error", reportedError(strings.Repeat("é", 400), domainFilter{}), strings.Repeat("é", 248)+"...")
 }
 
 func TestALongReportKeepsWhatIsUrgent(t *testing.T) {

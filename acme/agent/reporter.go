@@ -111,7 +111,7 @@ func (r *reporter) report(ctx context.Context, evenIfUnchanged bool) (next time.
 	if !due && !evenIfUnchanged {
 		return last.Next, false, nil
 	}
-	refused, err := r.send(ctx, report)
+	refusal, err := r.send(ctx, report)
 	if err != nil {
 		if ctx.Err() == nil {
 			r.tokens.log.Warn("could not report to the token service", "error", err)
@@ -119,9 +119,12 @@ func (r *reporter) report(ctx context.Context, evenIfUnchanged bool) (next time.
 		return next, true, err
 	}
 
-	r.latest = followReport(last, digest, due, refused, now)
-	if refused {
-		r.tokens.log.Warn("the token service refuses this device", "installation", installation.Name)
+	r.latest = followReport(last, digest, due, refusal != "", now)
+	r.latest.Reason = refusal
+	if refusal != "" {
+		r.tokens.log.Warn("the token service refuses this device", "installation", installation.Name, "reason", refusal)
+	} else if !last.Refused.IsZero() {
+		r.tokens.sent.Store(nil) // disabling has deleted the addresses, so they are sent again
 	}
 	if r.latest != last {
 		if err := r.tokens.dir.SaveReported(r.latest); err != nil {
@@ -144,8 +147,8 @@ func followReport(last state.Reported, digest string, due, refused bool, now tim
 	return next
 }
 
-// send reports whether the service has refused the device. A service of an earlier release, without the route, is no error.
-func (r *reporter) send(ctx context.Context, report dnschallenge.Report) (refused bool, err error) {
+// send returns the service's reason if it refuses the device. A service of an earlier release, without the route, is no error.
+func (r *reporter) send(ctx context.Context, report dnschallenge.Report) (refusal string, err error) {
 	ctx, cancel := wait.Within(ctx, reportTimeout)
 	defer cancel()
 	secret, err := r.tokens.secret(ctx)
@@ -155,16 +158,16 @@ func (r *reporter) send(ctx context.Context, report dnschallenge.Report) (refuse
 	p, _ := errors.AsType[*web.Problem](err)
 	switch {
 	case p == nil:
-		return false, err
+		return "", err
 	case p.Status == http.StatusNotFound || p.Status == http.StatusMethodNotAllowed:
-		return false, nil
+		return "", nil
 	case p.Status != http.StatusUnauthorized:
-		return false, err
+		return "", err
 	}
 	if current, _ := r.tokens.dir.Installation(); secret != "" && (current.Secret != secret || current.NextSecret != "") {
-		return false, errors.New("the secret was being replaced")
+		return "", errors.New("the secret was being replaced")
 	}
-	return true, nil
+	return text.Line(p.Error()), nil
 }
 
 // identity changes with the service and the secret, so that a new enrolment starts afresh.
@@ -186,11 +189,12 @@ func (r *reporter) refusal() error {
 		return nil
 	}
 	i, _ := r.tokens.dir.Installation() // damage is reported by whoever needs the file
-	since := r.stored(i).Refused
-	if since.IsZero() {
+	last := r.stored(i)
+	if last.Refused.IsZero() {
 		return nil
 	}
-	return fmt.Errorf("since %s it has refused %s, which is disabled, deleted or given to another device\n"+
-		"  ask its operator to enable it; then: certloop run --once\n"+
-		"  or move away %s, and enrol with a new code: certloop init --enroll-code CODE", text.Time(since), i.Name, r.tokens.dir.InstallationFile())
+	return fmt.Errorf("since %s it has refused %s: %s\n"+
+		"  ask its operator to let the device back in; then: certloop run --once\n"+
+		"  if the name is deleted or given to another device, move away %s, and enrol with a new code: certloop init --enroll-code CODE",
+		text.Time(last.Refused), i.Name, last.Reason, r.tokens.dir.InstallationFile())
 }

@@ -46,6 +46,7 @@ func (a *Agent) followStaples(ctx context.Context) {
 				break
 			}
 		}
+		a.reporter.noteChange()
 		if failed.note(a.tellOfStaples(ctx), time.Now()); failed.err != nil && ctx.Err() == nil {
 			a.log.Error("failed; will try again", "at", failed.at.Round(time.Second), "error", failed.err)
 		}

@@ -151,14 +151,19 @@ func (a *Agent) status(ctx context.Context, lookAtServers bool) (Status, error) 
 		s.OK = s.OK && c.OK
 	}
 	for _, e := range s.Staples {
-		// What the responder's clients ask about is their business, and the agent's own are judged above.
-		s.OK = s.OK && (e.State == staple.Good || e.State == watch.NoResponder || e.Source == staple.SourceUpstream || e.Source == SourceAgent)
+		s.OK = s.OK && !needsAttention(e)
 	}
 	for _, b := range a.o.Bundles {
 		look := b.Look(ctx, a.storedCRLs, a.dir, time.Time{}, now)
 		s.Bundles, s.OK = append(s.Bundles, look.Status), s.OK && look.OK
 	}
 	return s, nil
+}
+
+// needsAttention spares what the responder's clients ask about, which is their business,
+// and the agent's own staples, which are judged with their certificates.
+func needsAttention(e staple.Status) bool {
+	return e.State != staple.Good && e.State != watch.NoResponder && e.Source != staple.SourceUpstream && e.Source != SourceAgent
 }
 
 func wholeSeconds(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }

@@ -52,7 +52,7 @@ func (s summary) Verdict() verdict {
 		facts = append(facts, fmt.Sprintf("%s of %s that all is well", number(ok), count(s.Total, "device reports", "devices report")))
 	}
 	if unknown := s.States[model.StateUnknown]; unknown > 0 {
-		facts = append(facts, count(unknown, "has", "have")+" reported no certificate")
+		facts = append(facts, count(unknown, "is", "are")+" unknown")
 	}
 	if len(s.NameServers) == 0 {
 		facts = append(facts, "The name servers are not checked")
@@ -68,7 +68,7 @@ func (s summary) Verdict() verdict {
 	case s.Total == 0:
 		v.Headline = "No device has enrolled yet"
 	case ok == 0:
-		v.Headline = "No device has reported a certificate"
+		v.Headline = "No device is known to be well"
 	case len(s.NameServers) == 0 || s.States[model.StateUnknown] > 0:
 		v.Tone, v.Headline = toneGood, "The devices that report are all right"
 	default:

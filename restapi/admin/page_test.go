@@ -128,11 +128,11 @@ func TestVerdict(t *testing.T) {
 		rewound bool
 	}{
 		"plain No device has enrolled yet":            {servers: up},
-		"plain No device has reported a certificate":  {states: counts{"unknown": 3}, servers: up},
+		"plain No device is known to be well":         {states: counts{"unknown": 3}, servers: up},
 		"good The fleet is all right: 1,200 of 1,201": {states: counts{"ok": 1200, "disabled": 1}, servers: up},
 
-		"good The devices that report are all right: 1 of 3 devices report that all is well. 2 have":   {states: counts{"ok": 1, "unknown": 2}, servers: up},
-		"good The devices that report are all right: 1 of 1 device reports that all is well. The name": {states: counts{"ok": 1}},
+		"good The devices that report are all right: 1 of 3 devices report that all is well. 2 are unknown": {states: counts{"ok": 1, "unknown": 2}, servers: up},
+		"good The devices that report are all right: 1 of 1 device reports that all is well. The name":      {states: counts{"ok": 1}},
 
 		"warn 2 devices need attention":                          {states: counts{"ok": 9, "silent": 1, "expiring": 1}, servers: up},
 		"warn The week's budget is used up":                      {states: counts{"ok": 9}, servers: up, budget: spent},

@@ -48,7 +48,7 @@ func tone(state string) string {
 		return toneGood
 	case "expiring", "silent", "partly checked":
 		return toneWarn
-	case "expired", "failing", "failed", "missing", "revoked", "damaged", "no":
+	case "expired", "failing", "failed", "missing", "revoked", "damaged", "staging", "no":
 		return toneBad
 	}
 	return tonePlain

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/certloop/certloop/internal/text"
@@ -28,6 +29,8 @@ const (
 type evidence struct {
 	disabled            bool
 	certificates        []model.ReportedCertificate
+	fault               string // that is no certificate's
+	outdatedBy          string // see storedReport
 	reported, published time.Time
 }
 
@@ -74,8 +77,14 @@ func assess(e evidence, now time.Time) assessment {
 			note(model.StateExpired, fmt.Sprintf("certificate %q expired at %s", c.Name, text.Time(c.NotAfter)))
 		}
 	}
+	if e.fault != "" {
+		note(model.StateFailing, e.fault)
+	}
 	switch {
 	case !e.reported.IsZero():
+		if e.outdatedBy != "" {
+			note(model.StateUnknown, "no report since "+e.outdatedBy)
+		}
 		if reached(e.reported.Add(reportSilence)) {
 			note(model.StateSilent, "no report since "+text.Time(e.reported))
 		}
@@ -120,6 +129,8 @@ func faultOf(c model.ReportedCertificate) string {
 	switch {
 	case slices.Contains([]string{"missing", "expired", "revoked", "damaged"}, c.State):
 		fault = "it is " + c.State
+	case c.State == "staging":
+		fault = "it is from a staging CA, which no client trusts"
 	case c.Served == "no":
 		fault = "it is not served"
 	case c.Rehearsal == "failed":
@@ -129,10 +140,13 @@ func faultOf(c model.ReportedCertificate) string {
 	default:
 		return cmp.Or(c.Error, "the device finds fault with it")
 	}
-	if c.Error != "" {
-		fault += ": " + c.Error
+	switch {
+	case c.Error == "":
+		return fault
+	case strings.Contains(c.Error, strings.TrimPrefix(fault, "it ")): // the error says so itself
+		return c.Error
 	}
-	return fault
+	return fault + ": " + c.Error
 }
 
 // urgency orders the installations that need attention by their state, and then by expiry. It is 0 for the others.

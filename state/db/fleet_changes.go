@@ -108,6 +108,12 @@ func (tx fleetTx) edit(ctx context.Context, actor, id string, edit model.Edit) (
 	}
 	networks := strings.Join(*edit.AllowFrom, " ")
 	detail := fmt.Sprintf("%s (was %s)", cmp.Or(networks, "anywhere"), cmp.Or(e.installation.AllowFrom, "anywhere"))
+	if networks != "" { // they may shut the device out
+		err := tx.refresh(ctx, actor, []string{id}, func(e *entry) { e.current.outdateReport("its allowed networks were changed") })
+		if err != nil {
+			return nil, err
+		}
+	}
 	_, err = tx.exec(ctx, `UPDATE installations SET allow_from = $2 WHERE id = $1`, id, networks)
 	return append(events, event{ID: id, Actor: actor, Action: "changed allowfrom", Detail: detail}), err
 }

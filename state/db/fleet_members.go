@@ -53,7 +53,24 @@ func scanString(rows *sql.Rows, s *string) error { return rows.Scan(s) }
 // contents are a member's JSON columns.
 type contents struct {
 	labels model.Labels
-	report model.Report
+	report storedReport
+}
+
+// storedReport is the column report.
+type storedReport struct {
+	model.Report
+	// OutdatedBy is an operator's change after which the report no longer shows that the device is well.
+	OutdatedBy string `json:"outdated_by,omitempty"`
+}
+
+// outdateReport keeps the installation from being ok until its next report.
+func (m *member) outdateReport(change string) {
+	report, err := fromJSON[storedReport](m.Report)
+	if err != nil || m.Report == "" {
+		return // damage is reported when the row is assessed
+	}
+	report.OutdatedBy = change
+	m.Report = toJSON(report)
 }
 
 func (m member) contents() (c contents, err error) {
@@ -61,7 +78,7 @@ func (m member) contents() (c contents, err error) {
 	if err != nil {
 		return c, err
 	}
-	c.report, err = fromJSON[model.Report](m.Report)
+	c.report, err = fromJSON[storedReport](m.Report)
 	return c, err
 }
 
@@ -73,7 +90,10 @@ func encodeLabels(labels model.Labels) string {
 }
 
 func (m member) assess(c contents, now time.Time) assessment {
-	return assess(evidence{m.Disabled, c.report.Certificates, timeOf(m.Reported), timeOf(m.Published)}, now)
+	return assess(evidence{
+		disabled: m.Disabled, certificates: c.report.Certificates, fault: c.report.Error, outdatedBy: c.report.OutdatedBy,
+		reported: timeOf(m.Reported), published: timeOf(m.Published),
+	}, now)
 }
 
 // keep stores an assessment in the row.
@@ -203,6 +223,9 @@ func loadEntries(ctx context.Context, s session, ids []string) ([]*entry, error)
 		}
 		e.current = e.stored
 		e.current.ID, e.current.Created, e.current.Code, e.current.Disabled = i.ID, i.Created.UnixMilli(), i.Code, i.Disabled
+		if e.stored.Disabled && !i.Disabled {
+			e.current.outdateReport("it was enabled")
+		}
 		if e.stored.ID == "" {
 			e.current.Inherited = true
 			newcomers = append(newcomers, &e.current)

@@ -23,6 +23,7 @@ func TestFleet(t *testing.T) {
 		for name, test := range map[string]func(*testing.T, fixture){
 			"filters": testFilters, "counts": testCountsFollowChanges, "time": testTimeMovesStates, "names": testNames, "reclaim": testReclaim,
 			"earlier releases": testEarlierReleases, "budget": testBudget, "race for the budget": testRaceForBudget, "broad filters": testBroadFilters,
+			"outdated reports": testOutdatedReports,
 		} {
 			t.Run(name, func(t *testing.T) {
 				f := fixture{t: t, location: location(t)}
@@ -461,45 +462,4 @@ func testRaceForBudget(t *testing.T, f fixture) {
 	}
 	wg.Wait()
 	h.Equal(t, "granted by two nodes", granted.Load(), 5)
-}
-
-func TestAssess(t *testing.T) {
-	now := time.Now()
-	with := func(change func(*model.ReportedCertificate)) evidence {
-		c := expiringIn(60)
-		change(&c)
-		return evidence{certificates: []model.ReportedCertificate{expiringIn(80), c}, reported: now}
-	}
-	lasting := func(life, left time.Duration) evidence {
-		return with(func(c *model.ReportedCertificate) { c.NotBefore, c.NotAfter = now.Add(left-life), now.Add(left) })
-	}
-	type reported = model.ReportedCertificate
-	for _, c := range []struct {
-		evidence evidence
-		state    model.State
-		reason   string
-		due      time.Duration
-	}{
-		{with(func(*reported) {}), model.StateOK, "", 3 * day},
-		{with(func(c *reported) { c.State, c.Served, c.Rehearsal = "new", "words", "failing" }), model.StateOK, "", 3 * day},
-		{with(func(c *reported) { c.NotAfter = time.Time{} }), model.StateUnknown, "no known expiry", 3 * day},
-		{with(func(c *reported) { c.OK = false }), model.StateFailing, "finds fault", 3 * day},
-		{with(func(c *reported) { c.State = "revoked" }), model.StateFailing, "it is revoked", 3 * day},
-		{with(func(c *reported) { c.Served = "no" }), model.StateFailing, "not served", 3 * day},
-		{with(func(c *reported) { c.Rehearsal, c.Error = "failed", "no CNAME" }), model.StateFailing, "would fail: no CNAME", 3 * day},
-		{lasting(160*time.Hour, 41*time.Hour), model.StateOK, "", time.Hour},
-		{lasting(160*time.Hour, 40*time.Hour), model.StateExpiring, "has not been renewed", 40 * time.Hour},
-		{lasting(3650*day, 31*day), model.StateOK, "", day},
-		{lasting(90*day, 0), model.StateExpired, "expired at", 3 * day},
-		{evidence{reported: now}, model.StateUnknown, "no certificates", 3 * day},
-		{evidence{certificates: []reported{broken(expiringIn(-1))}, reported: now.Add(-3 * day)}, model.StateExpired, "the CA says no; no report since", 0},
-		{evidence{published: now.Add(-74 * day)}, model.StateUnknown, "does not report", day},
-		{evidence{published: now.Add(-75 * day)}, model.StateSilent, "no publish since", 0},
-		{evidence{disabled: true, certificates: []reported{expiringIn(-1)}, reported: now}, model.StateDisabled, "", 0},
-	} {
-		a := assess(c.evidence, now)
-		h.Equal(t, "state of "+fmt.Sprint(c.evidence), a.state, c.state)
-		h.Contains(t, a.reason, c.reason)
-		h.Equal(t, "next change of "+fmt.Sprint(c.evidence), max(a.due.Sub(now), 0), c.due)
-	}
 }

@@ -14,7 +14,7 @@ const (
 	StateExpiring State = "expiring" // a certificate should have been renewed by now
 	StateSilent   State = "silent"   // it has stopped reporting or publishing
 	StateOK       State = "ok"       // it has lately reported that all is well
-	StateUnknown  State = "unknown"  // it has reported no certificate
+	StateUnknown  State = "unknown"  // it has reported no certificate, or nothing since it was let back in
 )
 
 // States returns the states that are counted, those that need attention first.
@@ -26,6 +26,7 @@ func States() []State {
 type Report struct {
 	Version      string                `json:"version"`
 	Certificates []ReportedCertificate `json:"certificates"`
+	Error        string                `json:"error,omitempty"` // a fault that is no certificate's
 }
 
 // ReportedCertificate is one certificate in a Report. A later agent may use other words than those given here.
@@ -33,7 +34,7 @@ type ReportedCertificate struct {
 	Name      string    `json:"name"`
 	Domains   []string  `json:"domains,omitempty"`
 	OK        bool      `json:"ok"`    // as the device's own status has it
-	State     string    `json:"state"` // valid, missing, expired, revoked or damaged
+	State     string    `json:"state"` // valid, staging, missing, expired, revoked or damaged
 	NotBefore time.Time `json:"not_before,omitzero"`
 	NotAfter  time.Time `json:"not_after,omitzero"`
 	Issuer    string    `json:"issuer,omitempty"`

@@ -2,8 +2,10 @@ package e2e
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
+	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -89,13 +91,37 @@ func TestADeviceLearnsThatItIsRefused(t *testing.T) {
 	w := newWorld(t, lab.PebbleOptions{})
 	w.tapTokens()
 	w.once(0)
-	w.tokens.inject(reportPath, answer(http.StatusUnauthorized, ""))
+	w.tokens.inject(reportPath, answer(http.StatusUnauthorized, `{"detail":"this installation cannot be used from 192.0.2.7"}`))
 	w.once(0, "refuses this device")
-	w.certloop("status").Expect(1, "disabled, deleted or given to another device")
+	w.certloop("status").Expect(1, "192.0.2.7", "given to another device")
 	w.certloop("status", "web").Expect(1, "ask its operator")
 	w.overhear()
 	w.once(0)
 	w.certloop("status").Expect(0)
+}
+
+func TestFaultsBesideTheCertificatesAreReported(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, lab.PebbleOptions{})
+	w.tapTokens()
+	heard := w.overhear()
+	latest := func() string { return heard()[len(heard())-1].Error }
+	sound := string(h.Read(t, w.config))
+	w.once(0)
+	h.Equal(t, "a fault while all is well", latest(), "")
+
+	h.Check(t, os.Mkdir(w.path("watched"), 0o700))
+	orphan := testpki.NewRoot("Other CA").Issue("vpn", testpki.WithOCSP("http://"+h.Address(t)))
+	h.Write(t, w.path("watched", "vpn.pem"), string(orphan.CertPEM()))
+	h.Write(t, w.config, sound+"\n[staple]\nwatch = \"watched\"\n")
+	w.once(1)
+	h.Contains(t, latest(), "the staple of vpn")
+	w.certloop("renew", "web").Expect(0)
+	h.Contains(t, latest(), "the staple of vpn")
+
+	h.Write(t, w.config, sound+fmt.Sprintf("\n[[crl.bundle]]\npath = \"crls.pem\"\nca = %q\nurls = \"http://%s/crl\"\n", w.path("state", "live", "web", "chain.pem"), h.Address(t)))
+	w.once(1)
+	h.Contains(t, latest(), "CRL bundle", "crls.pem")
 }
 
 func TestTokensSayWhatTheyAreFor(t *testing.T) {
