@@ -29,6 +29,7 @@ func TestGuides(t *testing.T) {
 		programs string
 	}{
 		"devices":  {devicesGuide, ""},
+		"fleet":    {fleetGuide, ""},
 		"mail":     {func(*reader) {}, ""}, // all of it is followed on a booted machine
 		"web":      {func(*reader) {}, ""},
 		"certbot":  {func(*reader) {}, ""},
