@@ -71,7 +71,11 @@ func (a *app) checkBusy(c *device.Config) error {
 
 func printPlan(w io.Writer, s agent.Status) {
 	for _, c := range s.Certificates {
-		domains := screen.SomeDomains(c.Domains)
+		// The status has the live certificate's names, which need not be those that are configured now.
+		ordered := "a certificate"
+		if c.Serial == "" {
+			ordered += " for " + screen.SomeDomains(c.Domains)
+		}
 		switch {
 		case c.State == agent.Damaged:
 			fmt.Fprintf(w, "%s: would fail: %s\n", c.Name, c.Error)
@@ -80,7 +84,7 @@ func printPlan(w io.Writer, s agent.Status) {
 		case !c.RetryAt.IsZero():
 			fmt.Fprintf(w, "%s: is due (%s), but would back off until %s, after: %s\n", c.Name, c.RenewReason, text.Time(c.RetryAt), c.Error)
 		default:
-			fmt.Fprintf(w, "%s: would order a certificate for %s, and deploy it (%s)\n", c.Name, domains, c.RenewReason)
+			fmt.Fprintf(w, "%s: would order %s, and deploy it (%s)\n", c.Name, ordered, c.RenewReason)
 			continue
 		}
 		for _, step := range c.Pending {
