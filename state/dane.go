@@ -21,6 +21,9 @@ type TLSASet struct {
 	Owner  string    `json:"owner,omitempty"` // where the name's CNAMEs lead
 	TTL    int       `json:"ttl,omitempty"`   // in seconds
 
+	// Wildcard means that there are no records, and that the host exists only by a wildcard CNAME.
+	Wildcard bool `json:"wildcard,omitempty"`
+
 	// Records are those that every name server has, each with the time from which no cache is without it.
 	Records map[string]time.Time `json:"records,omitempty"`
 	// Partial are those that only some name servers have.

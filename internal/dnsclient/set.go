@@ -3,6 +3,8 @@ package dnsclient
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/miekg/dns"
@@ -10,8 +12,10 @@ import (
 
 // Set is the records of one name and type, as each of the zone's name servers has them.
 type Set struct {
-	Owner    string     // where the name's CNAMEs lead
+	Owner    string     // where the name's CNAMEs lead; without records, short of any wildcard for whole hosts
 	ByServer [][]string // the records' data
+	// Wildcard means that there are no records, and that one at Owner would hide the wildcard CNAME by which its host exists.
+	Wildcard bool
 	// TTL is that of the records, and AliasTTL the longest of the CNAMEs before them.
 	TTL, AliasTTL time.Duration
 
@@ -29,7 +33,9 @@ func (r Resolver) ReadSet(ctx context.Context, name string, kind uint16) (Set, e
 		set.Trusted = set.Trusted && signed && (found.zone.secure || len(r.delegationSigners(ctx, found.zone)) > 0)
 		return r.checkSignatures(ctx, found, name, kind)
 	}
-	owner, found, err := r.walk(ctx, Name(name), kind, askAny, func(alias, _ string, found answer) (bool, error) {
+	var aliases []cname
+	owner, found, err := r.walk(ctx, Name(name), kind, askAny, func(alias, target string, found answer) (bool, error) {
+		aliases = append(aliases, cname{alias, target, found.zone})
 		set.AliasTTL = max(set.AliasTTL, longestTTL(recordsAt(found.replies[0].Answer, alias, dns.TypeCNAME)))
 		return true, check(found, alias, dns.TypeCNAME)
 	})
@@ -50,6 +56,46 @@ func (r Resolver) ReadSet(ctx context.Context, name string, kind uint16) (Set, e
 		records := recordsAt(reply.Answer, owner, kind)
 		set.ByServer = append(set.ByServer, dataOf(records))
 		set.TTL = max(set.TTL, longestTTL(records))
+	}
+	if len(slices.Concat(set.ByServer...)) > 0 {
+		return set, nil
+	}
+	return r.stopAtWildcard(ctx, set, aliases)
+}
+
+// cname is an alias that a look-up has followed.
+type cname struct {
+	name, target string
+	zone         Zone
+}
+
+// stopAtWildcard moves an empty set's Owner back to the first alias that a wildcard for whole hosts has made.
+// One for a host's services alone, such as *._tcp.HOST, is meant as a delegation, and does not count.
+func (r Resolver) stopAtWildcard(ctx context.Context, set Set, aliases []cname) (Set, error) {
+	for _, alias := range aliases {
+		host := alias.name
+		for strings.HasPrefix(host, "_") {
+			host = parent(host)
+		}
+		if !within(host, alias.zone.Name) {
+			continue // the services have a zone of their own
+		}
+		wildcard, err := r.fromWildcard(ctx, alias.zone, alias.name, alias.target)
+		if wildcard {
+			wildcard, err = r.fromWildcard(ctx, alias.zone, randomLabel()[:9]+"."+host, alias.target)
+		}
+		if err != nil {
+			return Set{}, err
+		}
+		if !wildcard {
+			continue
+		}
+		reply, err := r.probe(ctx, alias.zone, host)
+		if err != nil {
+			return Set{}, err
+		}
+		set.Owner, set.Wildcard = alias.name, host != alias.name && aliasIn(reply, host) != ""
+		break
 	}
 	return set, nil
 }

@@ -125,6 +125,7 @@ func follow(last state.TLSASet, found dnsclient.Set, err error, now time.Time) s
 	set := state.TLSASet{
 		Looked:      now,
 		Owner:       found.Owner,
+		Wildcard:    found.Wildcard,
 		TTL:         int(found.TTL.Seconds()),
 		Records:     map[string]time.Time{},
 		CachedUntil: wait.Later(last.CachedUntil, now.Add(longestTTL)),

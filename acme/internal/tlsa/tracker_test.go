@@ -95,6 +95,33 @@ func (s *site) expectRecords(when, name string, keys ...crypto.PublicKey) {
 	h.Equal(s.t, "the records "+when, fmt.Sprint(slices.Sorted(slices.Values(got))), fmt.Sprint(slices.Sorted(slices.Values(want))))
 }
 
+func TestAWildcardForWholeHostsIsNoDelegation(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, "* CNAME home\nhome A 127.0.0.1")
+	s.options.Writer = writerAt(s.server)
+	keys := Keys{Live: s.live, Next: s.next, Served: true}
+	s.tend(0, keys)
+	s.expectRecords("that all hosts would share", "home."+zone)
+	h.Fails(t, s.after(0).Ready(s.live), "a wildcard CNAME", "add the record: "+smtp+". IN TLSA 3 1 1 "+digestOf(s.live))
+	h.Contains(t, fmt.Sprint(h.Values(testpki.Must(h.Ask(s.server, "mail."+zone, dns.TypeA)))), "127.0.0.1")
+}
+
+func TestWhereRecordsGoBesideWildcards(t *testing.T) {
+	t.Parallel()
+	for records, owner := range map[string]string{
+		"* CNAME home":                           smtp,
+		"*.mail CNAME home":                      smtp,
+		"*._tcp.mail CNAME _dane":                "_dane." + zone,
+		"* CNAME home\n*._tcp.mail CNAME _dane":  "_dane." + zone,
+		"* CNAME home\n_25._tcp.mail CNAME tlsa": "tlsa." + zone,
+	} {
+		s := newSite(t, "mail A 127.0.0.1\nhome A 127.0.0.1\n"+records)
+		s.options.Writer = writerAt(s.server)
+		s.tend(0, Keys{Live: s.live, Next: s.next, Served: true})
+		s.expectRecords("with "+records, owner, s.live, s.next)
+	}
+}
+
 func TestAKeyIsReadyOnlyAfterItsTTL(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, "")

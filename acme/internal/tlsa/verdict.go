@@ -39,7 +39,11 @@ func judge(name string, set state.TLSASet, c Credential, what string, now time.T
 	case slices.Contains(set.Partial, record):
 		return verdict{standing: dane.Missing, why: fmt.Errorf("only some name servers have the TLSA record for %s at %s\n  check the zone's transfers", what, name)}
 	}
-	return verdict{standing: dane.Missing, why: fmt.Errorf("%s has no TLSA record for %s\n  add the record: %s. IN TLSA %s", name, what, set.Owner, record)}
+	advice := fmt.Sprintf("add the record: %s. IN TLSA %s", set.Owner, record)
+	if set.Wildcard {
+		advice = "first give the host address records of its own: it has only a wildcard CNAME, which a TLSA record would hide\n  " + advice
+	}
+	return verdict{standing: dane.Missing, why: fmt.Errorf("%s has no TLSA record for %s\n  %s", name, what, advice)}
 }
 
 func (t *Tracker) judge(name string, c Credential, what string) verdict {

@@ -80,6 +80,10 @@ func (t *Tracker) missing(keys Keys) (records []dane.Record) {
 		if !isCurrent(set) || isEmpty(set) && (!keys.Served || keys.Revoked) {
 			continue
 		}
+		// A record below a host ends the wildcard for it (RFC 4592), and this host has no other address.
+		if set.Wildcard {
+			continue
+		}
 		ttl := cmp.Or(ttlOf(set), t.options.TTL, dane.DefaultTTL)
 		for _, key := range []crypto.PublicKey{keys.Live, keys.Next} {
 			if key == nil {
