@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"strconv"
@@ -151,6 +152,26 @@ type socket struct {
 	owner *connector
 	host  string
 	used  time.Time // when the pool last handed it out
+
+	ended atomic.Pointer[string] // why the connector has closed it
+}
+
+func (s *socket) Read(p []byte) (int, error) {
+	n, err := s.Conn.Read(p)
+	return n, s.explain(err)
+}
+
+func (s *socket) Write(p []byte) (int, error) {
+	n, err := s.Conn.Write(p)
+	return n, s.explain(err)
+}
+
+// explain adds the cause to an error that would only say that the connection is closed.
+func (s *socket) explain(err error) error {
+	if why := s.ended.Load(); err != nil && why != nil {
+		return fmt.Errorf("%s: %w", *why, err)
+	}
+	return err
 }
 
 func (s *socket) Close() error {
@@ -206,15 +227,16 @@ func (c *connector) admit(ctx context.Context, conn *pgx.Conn) (err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if server != c.server {
-		c.closeSockets()
+		c.closeSockets("the database's address leads to another server now")
 	}
 	c.server, c.host, c.sockets[s] = server, s.host, true
 	return nil
 }
 
 // closeSockets fails whatever runs on the open connections. The caller holds the lock.
-func (c *connector) closeSockets() {
+func (c *connector) closeSockets(why string) {
 	for s := range c.sockets {
+		s.ended.Store(&why)
 		_ = s.Conn.Close()
 	}
 	clear(c.sockets)
@@ -264,7 +286,7 @@ func (c *connector) watchdog(ctx context.Context) {
 			hangUp(conn)
 			if pgconn.Timeout(err) && ctx.Err() == nil {
 				c.mu.Lock()
-				c.closeSockets()
+				c.closeSockets("the database has fallen silent")
 				c.mu.Unlock()
 			}
 			continue

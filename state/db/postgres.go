@@ -30,13 +30,18 @@ const (
 	planByIndex = `SET LOCAL enable_seqscan = off; SET LOCAL jit = off; SET LOCAL plan_cache_mode = force_generic_plan; `
 
 	// pg_restore creates a table's primary key only after it has loaded the rows.
-	isComplete = `(SELECT count(*) = 7 + num_nonnulls(` + addedTables + `) FROM pg_index WHERE indisprimary AND indrelid IN (
-		to_regclass('changes'), to_regclass('records'), to_regclass('installations'), to_regclass('codes'),
-		to_regclass('leases'), to_regclass('revocations'), to_regclass('editions'), ` + addedTables + `))`
+	isComplete = `(SELECT count(*) = 8 + num_nonnulls(` + addedTables + `) FROM pg_index
+		WHERE indisprimary AND indrelid IN (` + firstTables + `, ` + addedTables + `))`
+	// This is the same test for a database that need not have any table yet.
+	isBeingRestored = `(SELECT count(*) < num_nonnulls(` + allTables + `) FROM pg_index WHERE indisprimary AND indrelid IN (` + allTables + `))`
+
+	allTables   = firstTables + `, ` + addedTables + `, to_regclass('goose_db_version'), to_regclass('additions')`
+	firstTables = `to_regclass('changes'), to_regclass('records'), to_regclass('installations'), to_regclass('codes'),
+		to_regclass('leases'), to_regclass('cursors'), to_regclass('revocations'), to_regclass('editions')`
 	// A backup by the first release has none of these.
 	addedTables = `to_regclass('issued'), to_regclass('service'), to_regclass('instance_leases'), to_regclass('rewinds'), to_regclass('problems'),
 		to_regclass('fleet'), to_regclass('fleet_tags'), to_regclass('fleet_counts'), to_regclass('fleet_history'),
-		to_regclass('fleet_codes'), to_regclass('fleet_spending')`
+		to_regclass('fleet_codes'), to_regclass('fleet_spending'), to_regclass('admin_tokens'), to_regclass('admin_sessions')`
 
 	postgresNow = `CAST(extract(epoch FROM clock_timestamp()) * 1000 AS BIGINT)`
 
@@ -131,6 +136,18 @@ func checkComplete(ctx context.Context, s session) error {
 	}
 	complete, err := one(ctx, s, scanBool, `SELECT `+isComplete)
 	if err == nil && !complete {
+		return errIncomplete
+	}
+	return err
+}
+
+// checkNoRestore keeps a migration from making tables and rows that a restore is about to make, and so failing that.
+func checkNoRestore(ctx context.Context, s session) error {
+	if !s.postgres {
+		return nil
+	}
+	restoring, err := one(ctx, s, scanBool, `SELECT `+isBeingRestored)
+	if err == nil && restoring {
 		return errIncomplete
 	}
 	return err

@@ -119,6 +119,21 @@ func TestHalfRestoredDatabase(t *testing.T) {
 	h.Equal(t, "id", ids[0], ids[1])
 }
 
+func TestEveryTableTellsOfARestore(t *testing.T) {
+	t.Parallel()
+	f := fixture{t: t, location: h.StartPostgres(t).NewDatabase(t)}
+	f.reopen()
+	for table := range strings.FieldsSeq(h.SQL(t, f.location, "SELECT tablename FROM pg_tables WHERE schemaname = 'public'")) {
+		h.Contains(t, allTables, "'"+table+"'")
+	}
+
+	t.Log("a node that starts before the rows are loaded adds none of its own")
+	h.SQL(t, f.location, "ALTER TABLE additions DROP CONSTRAINT additions_pkey", "TRUNCATE additions")
+	_, err := Open(t.Context(), f.location)
+	is(t, err, errIncomplete)
+	h.Equal(t, "additions", h.SQL(t, f.location, "SELECT count(*) FROM additions"), "0")
+}
+
 // A failed ping takes three seconds; a statement's own deadline is thirty.
 func TestSilentConnectionsAreReplaced(t *testing.T) {
 	t.Parallel()
@@ -131,9 +146,10 @@ func TestSilentConnectionsAreReplaced(t *testing.T) {
 	})
 	err := f.write(t.Context(), func(ctx context.Context, b *batch) error {
 		relay.Move(server.Address)
-		_, err := b.exec(ctx, "SELECT 1")
+		_, err := b.exec(ctx, "SELECT CAST($1 AS BIGINT)", 1)
 		return err
 	})
 	h.Equal(t, "the statement has failed before its deadline", err != nil && !errors.Is(err, context.DeadlineExceeded), true)
+	h.Fails(t, err, "the database has fallen silent")
 	f.enrol("after")
 }

@@ -93,6 +93,9 @@ func (s *Store) migrate(ctx context.Context, files fs.FS) error {
 		return err
 	}
 	defer tx.Rollback()
+	if err := checkNoRestore(ctx, session{s.writer, tx}); err != nil {
+		return err
+	}
 	if err := want.applyFormats(ctx, session{s.writer, tx}); err != nil {
 		return err
 	}
