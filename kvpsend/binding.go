@@ -16,9 +16,23 @@ const (
 	downgradePause = time.Minute
 )
 
-// This refusal ends by itself when the other copy's senders have stopped and their lease has run out,
-// as after every move of a database.
-const fedFromAnotherCopy = "it is being fed from another copy of the sender's database"
+// Senders know these refusals by their words.
+const (
+	// These two end by themselves once the lease from before has run out, as after a move or a second restore.
+	fedFromAnotherCopy = "it is being fed from another copy of the sender's database"
+	fedAnotherHistory  = "it is being fed a history that the sender's database lacks"
+
+	oldPrimary = "the sender's database is an old primary"
+)
+
+// Remedy tells an operator what to do about the reason that a name server gives for refusing a database.
+func Remedy(reason string) string {
+	if strings.HasPrefix(reason, oldPrimary) {
+		// Adopting it would throw away all that was written since the failover.
+		return "shut the old primary down, or restart this node with a URL that names only the promoted server"
+	}
+	return "restart this node on the right database; or, if this one is meant to replace the other, run certloop-server adopt-database"
+}
 
 // binding is what a name server knows of the database that it serves. Its exported fields are kept on disk.
 type binding struct {
@@ -75,7 +89,7 @@ func (r *Receiver) admitCopy(offered Identity) (refusal string) {
 	case offered.Copy != b.Serves.Copy:
 		return ""
 	case offered.Timeline < b.Serves.Timeline:
-		return fmt.Sprintf("the sender's database is an old primary: it is on timeline %d, and a replica has been promoted to %d", offered.Timeline, b.Serves.Timeline)
+		return fmt.Sprintf("%s: it is on timeline %d, and a replica has been promoted to %d", oldPrimary, offered.Timeline, b.Serves.Timeline)
 	}
 	// The old primary is shut out at once, so that it adds no token while the others are being rescued.
 	r.bind(offered, time.Time{})
@@ -92,7 +106,7 @@ func (r *Receiver) admitDivergence(u *update) (refusal string) {
 		return ""
 	}
 	b.rewound = time.Now()
-	return "it is being fed a history that the sender's database lacks"
+	return fedAnotherHistory
 }
 
 // admitUnnamed is for senders of the first release. Their changes prove their history, but their snapshots do not.
@@ -143,5 +157,5 @@ func (r *Receiver) noteDivergence(u *update) {
 	}
 	r.binding.rewound = time.Now()
 	r.counts.Rewinds++
-	r.log.Error("the database was rewound; following it", "from_revision", u.From.Revision, "to_revision", u.To.Revision)
+	r.log.Error("the database was rewound; following it", "lost_revision", u.From.Revision)
 }

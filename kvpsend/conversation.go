@@ -64,6 +64,9 @@ func (c *conversation) run(ctx context.Context) error {
 // round sends one update, and returns how long the next can wait.
 func (c *conversation) round(ctx context.Context) (pause time.Duration, err error) {
 	s := c.sender
+	c.link.atDatabase.Store(true)
+	defer c.link.atDatabase.Store(false)
+	defer time.AfterFunc(s.lease, c.link.logStall).Stop()
 	ticket := s.ticketFor(c.link.wake)
 	grant := !c.report.Leased || time.Since(c.granted) >= s.heartbeat()
 	if s.recovery != nil && (grant || c.link.owesSurvey()) {
@@ -155,6 +158,8 @@ func readSnapshot(ctx context.Context, source Source, from Position) (u *update,
 
 // exchange sends an update and reads the report. A refusal is an error.
 func (c *conversation) exchange(u *update) error {
+	c.link.atDatabase.Store(false)
+	defer c.link.atDatabase.Store(true)
 	if c.instance != "" {
 		u.Database = &c.database
 	}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -175,6 +176,32 @@ func TestRestoreLosesAddressesButNoToken(t *testing.T) {
 	})
 }
 
+func TestSecondRestoreOnlyWaitsForTheLease(t *testing.T) {
+	simulate(t, func(c *cluster) {
+		for n := range 2 {
+			backup := c.db[0].Load().clone()
+			c.expectPublish(0, fmt.Sprint("lost", n), 0, time.Second)
+			c.use(backup)
+			c.settle()
+		}
+		c.expectPublish(0, "after", 0, time.Second)
+		h.Contains(t, c.logs[0].String(), "waiting for that to run out")
+		h.Equal(t, "the log reports a refusal", strings.Contains(c.logs[0].String(), "refuses this database"), false)
+	})
+}
+
+func TestHangingDatabaseIsNamed(t *testing.T) {
+	simulate(t, func(c *cluster) {
+		c.expectPublish(0, "before", 0, time.Second)
+		c.toDB[0].shut(3 * DefaultLease)
+		c.wires[1][0][0].shut(3 * DefaultLease)
+		time.Sleep(2 * DefaultLease)
+		h.Fails(t, c.sender(0).Ready(c.ctx), "waiting for the database")
+		h.Contains(t, c.logs[0].String(), "the database is slow to answer")
+		h.Equal(t, "a silent name server is blamed on the database", strings.Contains(c.logs[1].String(), "database"), false)
+	})
+}
+
 func TestOldPrimaryCannotUndoTheNewOne(t *testing.T) {
 	simulate(t, func(c *cluster) {
 		c.expectPublish(0, "before", 0, time.Second)
@@ -184,6 +211,8 @@ func TestOldPrimaryCannotUndoTheNewOne(t *testing.T) {
 		c.expectPublish(1, "on the new primary", 0, DefaultLease)
 		c.settle()
 		c.expectRefused(0, "old primary")
+		h.Contains(t, c.logs[0].String(), "shut the old primary down")
+		h.Equal(t, "the log suggests adopting it", strings.Contains(c.logs[0].String(), "adopt-database"), false)
 
 		t.Log("not even when it is alone, and the name servers have restarted")
 		c.senders[1].kill()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/certloop/certloop/internal/text"
@@ -12,7 +13,10 @@ import (
 
 const firstRedial = 20 * time.Millisecond
 
-var errNoLease = errors.New("the name server has no lease yet")
+var (
+	errNoLease         = errors.New("the name server has no lease yet")
+	errDatabaseStalled = errors.New("the sender is waiting for the database")
+)
 
 // databaseError is a failure at the sender's own end.
 type databaseError struct{ error }
@@ -27,6 +31,8 @@ type link struct {
 	wake   chan struct{} // there may be changes to send
 	redial chan struct{} // a survey wants to hear from the name server
 	always bool          // every Sync waits for it
+
+	atDatabase atomic.Bool // a round is under way, and it is not the name server's turn
 
 	// Only the link's own goroutine uses these.
 	refusedSince  time.Time
@@ -57,7 +63,8 @@ func (l *link) retry(ctx context.Context, converse func(context.Context) error) 
 		}
 		s.mu.Lock()
 		l.err = err
-		if _, ours := errors.AsType[databaseError](err); !ours {
+		_, ours := errors.AsType[databaseError](err)
+		if !ours {
 			// A name server that cannot be reached has nothing to say. But one whose link has merely broken may be
 			// back already, with the only copy of lost tokens, so a later survey waits for the next dial.
 			l.surveyed, l.refusal = max(l.surveyed, survey), nil
@@ -72,7 +79,11 @@ func (l *link) retry(ctx context.Context, converse func(context.Context) error) 
 		failures++
 		if err.Error() != logged && failures <= 3 {
 			logged = err.Error()
-			s.log.Warn("no link to a name server; trying again", "nameserver", l.Name, "error", err)
+			message := "no link to a name server; trying again"
+			if ours {
+				message = "the database fails, so a name server is not fed; trying again"
+			}
+			s.log.Warn(message, "nameserver", l.Name, "error", err)
 		}
 		if !sleep(ctx, wait.Backoff(failures, firstRedial, s.heartbeat()), l.redial) {
 			return
@@ -111,6 +122,13 @@ func (l *link) converse(ctx context.Context) error {
 	}
 	wait.Poke(s.auditSoon)
 	return c.run(ctx)
+}
+
+// logStall is called when a round has lasted a lease. A database that hangs gives no error until much later.
+func (l *link) logStall() {
+	if l.atDatabase.Load() {
+		l.sender.log.Warn("the database is slow to answer, so a name server's lease runs out; see certloop-server doctor", "nameserver", l.Name)
+	}
 }
 
 // acknowledge notes that a name server's process has all that was committed before a ticket was drawn.

@@ -27,7 +27,13 @@ type refusal struct {
 	spared bool // it is another name server's refusal, which keeps the sender from taking this one over
 }
 
-func (r *refusal) Error() string { return "it refuses this database: " + r.reason }
+func (r *refusal) Error() string {
+	if r.spared {
+		return "it is not fed, because another name server refuses this database"
+	}
+	return "it refuses this database: " + r.reason
+}
+
 func (r *refusal) Unwrap() error { return ErrRefused }
 
 // clearance lets a snapshot replace what a name server has at one position.
@@ -83,7 +89,7 @@ func (c *conversation) check(ctx context.Context) error {
 	}
 	// A name server that is about to answer may lack tokens that only the others still have.
 	if c.link.surveyOthers(ctx) && (moved || serves.ID == "" && !known) {
-		return &refusal{reason: "another name server does, so this one is left alone", serves: serves, spared: true}
+		return &refusal{serves: serves, spared: true}
 	}
 	return nil
 }
@@ -243,14 +249,14 @@ func (l *link) logRefusal(reason string, news bool) {
 	if news {
 		l.refusedSince, l.refusalLogged = time.Now(), false
 	}
-	mayEnd := reason == fedFromAnotherCopy && time.Since(l.refusedSince) < 2*s.lease
+	mayEnd := (reason == fedFromAnotherCopy || reason == fedAnotherHistory) && time.Since(l.refusedSince) < 2*s.lease
 	switch {
 	case mayEnd && news:
-		s.log.Warn("a name server has a lease from another copy of this database; waiting for that to run out", "nameserver", l.Name)
+		s.log.Warn("a name server has a lease from another copy or state of this database; waiting for that to run out", "nameserver", l.Name)
 	case !mayEnd && !l.refusalLogged:
 		l.refusalLogged = true
-		s.log.Error("a name server refuses this database, so nothing can be published here; correct the setting database or, "+
-			"if the change is meant, run certloop-server adopt-database", "nameserver", l.Name, "reason", reason)
+		s.log.Error("a name server refuses this database, so nothing can be published here",
+			"nameserver", l.Name, "reason", reason, "fix", Remedy(reason))
 	}
 }
 

@@ -142,6 +142,9 @@ func (s *Sender) Health() []Health {
 		h := Health{Name: l.Name, Err: l.err, Refuses: l.refusal != nil, Duplicated: s.duplicated(l.ID)}
 		if h.Err == nil && time.Since(l.heard) > s.lease {
 			h.Err = errors.New("no acknowledgement within the lease")
+			if l.atDatabase.Load() {
+				h.Err = errDatabaseStalled
+			}
 		}
 		all = append(all, h)
 	}

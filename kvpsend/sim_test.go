@@ -5,6 +5,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"log/slog"
 	"maps"
 	"math/rand/v2"
 	"net"
@@ -84,6 +85,7 @@ type cluster struct {
 	toDB      [2]gate
 	wires     [2][3][2]gate // by sender, receiver and direction
 	leases    [2]time.Duration
+	logs      [2]h.Buffer // by sender
 
 	mu        sync.Mutex
 	promised  map[string]bool // true: must be there; false: must be gone
@@ -130,6 +132,7 @@ func (r *Receiver) saved() []byte {
 
 func (c *cluster) startSender(n int) {
 	o := SenderOptions{Zone: zone, Lease: c.leases[n], Source: access{nil, &c.db[n], []*gate{&c.toDB[n], &c.senders[n].pause}}}
+	o.Logger = slog.New(slog.NewTextHandler(&c.logs[n], nil))
 	if c.released[n] {
 		o.Source = struct{ Source }{o.Source}
 	}
