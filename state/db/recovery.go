@@ -235,6 +235,7 @@ type Durability struct {
 	Fsync       bool
 	Replicas    int  // the standbys that are connected, or else the replication slots
 	Synchronous bool // a commit waits for a standby
+	Stalled     bool // that standby is not there, so no commit ends
 }
 
 // Durability asks the server. SQLite syncs every commit, and has no replicas.
@@ -243,8 +244,15 @@ func (s *Store) Durability(ctx context.Context) (Durability, error) {
 		return Durability{Fsync: true}, nil
 	}
 	// Writes turn synchronous_commit on where it is off, but leave the choice of "local" alone.
-	return one(ctx, s.read(), func(rows *sql.Rows, d *Durability) error { return rows.Scan(&d.Fsync, &d.Replicas, &d.Synchronous) },
+	// A standby may be connected and yet not be the one that is waited for; then only the waiting commits tell.
+	scan := func(rows *sql.Rows, d *Durability) error {
+		return rows.Scan(&d.Fsync, &d.Replicas, &d.Synchronous, &d.Stalled)
+	}
+	return one(ctx, s.read(), scan,
 		`SELECT current_setting('fsync') = 'on',
 		coalesce(nullif((SELECT count(*) FROM pg_stat_replication), 0), (SELECT count(*) FROM pg_replication_slots)),
-		current_setting('synchronous_standby_names') <> '' AND current_setting('synchronous_commit') <> 'local'`)
+		synchronous,
+		synchronous AND (NOT EXISTS (SELECT FROM pg_stat_replication)
+			OR EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND query_start < now() - INTERVAL '2 s'))
+		FROM (SELECT current_setting('synchronous_standby_names') <> '' AND current_setting('synchronous_commit') <> 'local' AS synchronous) s`)
 }

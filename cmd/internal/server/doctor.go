@@ -29,6 +29,7 @@ type examination struct {
 	Options
 	report  *checkup.Report
 	servers []dnsclient.Server // those that answer, one for each address
+	stalled bool               // the database ends no commit, so a probe would only hang
 }
 
 // Examine runs every check that the configuration allows.
@@ -51,7 +52,7 @@ func (d Doctor) Examine(ctx context.Context, o Options) *checkup.Report {
 	if o.API != nil || o.Kvpsend != nil {
 		e.checkDatabase(ctx)
 	}
-	if o.API != nil {
+	if o.API != nil && !e.stalled {
 		e.probe(ctx)
 	}
 	if o.Authority != nil {
@@ -70,6 +71,9 @@ func (e *examination) checkDelegation(ctx context.Context) (servers []dnsclient.
 		f.Fix = "have exactly these records in the zone above:\n" + strings.Join(e.DNS.Zone.Delegation(), "\n")
 	}
 	referral, err := e.referral(ctx)
+	if errors.Is(err, dnsclient.ErrCannotAsk) {
+		f.Fix = "the records may be right: let this machine reach DNS, or name another resolver with --resolver"
+	}
 	if err != nil {
 		e.report.Add(f, err)
 		return nil

@@ -8,6 +8,7 @@ import (
 
 	"github.com/certloop/certloop/cmd/internal/checkup"
 	"github.com/certloop/certloop/internal/text"
+	"github.com/certloop/certloop/kvpsend"
 	"github.com/certloop/certloop/state/db"
 	"github.com/certloop/certloop/state/model"
 )
@@ -38,7 +39,7 @@ func (e *examination) checkDatabase(ctx context.Context) {
 
 // DescribeRewind words a rewind for an operator.
 func DescribeRewind(r db.Rewind) string {
-	return fmt.Sprintf("rewound: at %s, %s had reached revision %d, which the database lacked (it was at %d); %d tokens were put back",
+	return fmt.Sprintf("rewound: at %s, %s had changes up to revision %d that the database lacked (its own ended at %d); tokens put back: %d",
 		text.Time(r.Noticed), r.NameServer, r.Reached, r.Latest, r.Tokens)
 }
 
@@ -71,7 +72,7 @@ func (e *examination) checkProblems(ctx context.Context, store *db.Store) {
 		f.Fix = "stop one of them, or give it a key of its own with certloop-server keygen"
 		if p.Kind == model.ProblemRefused {
 			f.Expected, f.Found = "it serves this database", "it refuses this database: "+p.Detail
-			f.Fix = "correct the setting database; or, if this one is meant to replace the other, run certloop-server adopt-database"
+			f.Fix = kvpsend.Remedy(p.Detail)
 		}
 		e.report.Add(f, nil)
 	}
@@ -83,12 +84,18 @@ func (e *examination) checkDurability(ctx context.Context, store *db.Store) {
 	switch {
 	case err != nil:
 		e.report.Add(f, err)
+	case d.Stalled:
+		e.stalled = true
+		f.OK, f.Expected = false, "commits that end"
+		f.Found = "commits wait for a synchronous standby that does not answer, so nothing can be published"
+		f.Fix = "start the standby; or, until there is one, empty synchronous_standby_names and reload PostgreSQL"
+		e.report.Add(f, nil)
 	case !d.Fsync:
 		f.Found, f.Fix = "fsync is off, so a power cut can lose commits", "set fsync = on"
 		e.report.Warn(f)
 	case d.Replicas > 0 && !d.Synchronous:
 		f.Found = "replication is asynchronous, so a failover can lose commits"
-		f.Fix = "set synchronous_standby_names, and synchronous_commit = on"
+		f.Fix = "set synchronous_standby_names, and synchronous_commit = on; publishing then needs a standby to be up"
 		e.report.Warn(f)
 	case d.Replicas > 0:
 		f.Found = "commits wait for a standby"

@@ -44,7 +44,7 @@ func (e *examination) probe(ctx context.Context) {
 	err = e.publish(ctx, secret, token)
 	if !e.report.Add(checkup.Finding{
 		Check: "publish a probe token", OK: true, Expected: "HTTP 200 from the API", Found: fmt.Sprint("acknowledged in ", time.Since(start).Round(time.Millisecond)),
-		Fix: "start certloop-server run; on 503, start kvpsend and at least one name server, and see the API's log",
+		Fix: "start certloop-server run; on 503, see the API's log: it needs its database, kvpsend and at least one name server",
 	}, err) {
 		return
 	}

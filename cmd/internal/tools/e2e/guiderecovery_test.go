@@ -35,6 +35,7 @@ func operatorsBadDay(r *reader, postgres *h.Postgres, url string) {
 	standby := postgres.StartReplica()
 	h.SQL(t, url, "ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()")
 	promoted := strings.Replace(url, postgres.Address, standby.Address, 1)
+	h.SQL(t, promoted, "ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()") // as a later copy would have it
 	r.swaps["postgres://certloop:PASSWORD@db.example.net,standby.example.net/certloop?sslmode=verify-full"] = strings.Replace(url, postgres.Address, postgres.Address+","+standby.Address, 1)
 	r.swaps["postgres://postgres@standby.example.net/postgres"] = promoted
 	r.through("standby.example.net/certloop")

@@ -186,6 +186,16 @@ func TestNodeWithAnotherDatabase(t *testing.T) {
 	h.Contains(t, o.doctor(1), "ok    history of the database")
 }
 
+func TestSynchronousStandbyIsGone(t *testing.T) {
+	t.Parallel()
+	o := newPlainOutage(t)
+	h.SQL(t, o.Database, "ALTER SYSTEM SET synchronous_standby_names = '*'", "SELECT pg_reload_conf()")
+	awaitUnhealthy(t, o.Metrics[0], "waiting for the database")
+	h.Contains(t, o.doctor(0), "FAIL  durability of the database", "a synchronous standby that does not answer")
+	h.SQL(t, o.Database, "ALTER SYSTEM SET synchronous_standby_names = ''", "SELECT pg_reload_conf()")
+	o.publish(0)
+}
+
 func TestLaggingReplicaIsPromoted(t *testing.T) {
 	t.Parallel()
 	o := newPlainOutage(t)
@@ -193,7 +203,7 @@ func TestLaggingReplicaIsPromoted(t *testing.T) {
 	replica := o.Postgres.StartReplica()
 	promoted := strings.Replace(o.Database, o.Postgres.Address, replica.Address, 1)
 	h.Until(t, "the replica to connect", func() bool { return h.SQL(t, o.Database, "SELECT count(*) FROM pg_stat_replication") == "1" })
-	h.Contains(t, o.doctor(0), "warn  durability of the database: replication is asynchronous")
+	h.Contains(t, o.doctor(0), "warn  durability of the database: replication is asynchronous", "name another resolver")
 	h.SQL(t, promoted, "ALTER SYSTEM SET primary_conninfo = ''", "SELECT pg_reload_conf()")
 	h.Until(t, "the replica to lag", func() bool { return h.SQL(t, o.Database, "SELECT count(*) FROM pg_stat_replication") == "0" })
 
