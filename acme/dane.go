@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/certloop/certloop/acme/internal/tlsa"
@@ -222,16 +223,18 @@ func (p *Plan) addDANE(c *certificate) {
 	}
 	report := c.reportDANE()
 	p.DANE = report.Standing
+	var warnings []string
 	if report.Problem != nil {
 		p.Overdue = true
 		p.Error = joinLines(p.Error, report.Problem.Error())
 	}
 	for _, warning := range report.Warnings {
-		p.Warnings = append(p.Warnings, warning.Error())
+		warnings = append(warnings, warning.Error())
 	}
 	if report.Unready != nil && !c.live.Revoked {
-		p.Warnings = append(p.Warnings, describeKeptKey(c.live, c.configuredKey.keyType)+": "+report.Unready.Error())
+		warnings = append(warnings, describeKeptKey(c.live, c.configuredKey.keyType)+": "+report.Unready.Error())
 	}
+	p.Warning = strings.Join(warnings, "\n")
 }
 
 func joinLines(first, second string) string {

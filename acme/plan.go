@@ -30,8 +30,8 @@ type Plan struct {
 	// or Error names something that no renewal mends.
 	Overdue bool
 
-	DANE     dane.Standing // as of the latest look at the TLSA records; empty without DANE
-	Warnings []string      // for a person to know, without a need to act yet
+	DANE    dane.Standing // as of the latest look at the TLSA records; empty without DANE
+	Warning string        // for a person to know, without a need to act yet
 }
 
 // situation is everything that the decisions about one certificate depend on. Its methods are pure functions.

@@ -96,7 +96,10 @@ func (k *keeper) addPlan(s *CertificateStatus, installation string, now time.Tim
 	s.OK = plan.Live != nil && !plan.Overdue
 	s.RenewAt, s.RenewReason = wholeSeconds(cmp.Or(plan.RenewAt, now)), plan.Reason
 	s.RetryAt, s.Error = wholeSeconds(plan.RetryAt), plan.Error
-	s.DANE, s.Warnings = plan.DANE, append(s.Warnings, plan.Warnings...)
+	s.DANE = plan.DANE
+	if plan.Warning != "" {
+		s.Warnings = append(s.Warnings, plan.Warning)
+	}
 	if plan.Live != nil {
 		s.KeyType, s.NextKeyDigest = plan.KeyType, keyDigest(plan.NextKey)
 	}
