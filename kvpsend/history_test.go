@@ -190,6 +190,47 @@ func TestSecondRestoreOnlyWaitsForTheLease(t *testing.T) {
 	})
 }
 
+// The name server that refuses the sender is the only one with the tokens. The other must not answer from that sender.
+func TestNameServerThatWasDownIsNotLetInDuringARefusal(t *testing.T) {
+	for name, leave := range map[string]func(c *cluster, old *memory){
+		"a second restore": func(c *cluster, old *memory) {
+			c.expectPublish(1, "lost", 0, 2*DefaultLease)
+			c.use(old.clone())
+			c.settle()
+			c.expectPublish(1, "missed", 0, 2*DefaultLease)
+			c.use(old)
+		},
+		"a failover": func(c *cluster, old *memory) {
+			promoted := old.clone()
+			promoted.identity.Timeline++
+			c.db[1].Store(promoted)
+			c.expectPublish(1, "missed", 0, 2*DefaultLease)
+		},
+		"an adoption": func(c *cluster, _ *memory) {
+			other := newMemory()
+			c.db[1].Store(other)
+			c.settle()
+			other.adopt()
+			c.settle()
+			c.expectPublish(1, "missed", 0, 2*DefaultLease)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			simulate(t, func(c *cluster) {
+				c.expectPublish(0, "before", 0, time.Second)
+				c.restartFromDisk(2, 1) // out of reach, it keeps the disk
+				c.receivers[1].kill()
+				leave(c, c.db[0].Load().clone())
+				c.wires[1][1][0].shut(DefaultLease / 2) // so that the sender that stayed behind comes first
+				c.restartFromDisk(1, 2)
+				c.settle()
+				c.expectPublish(1, "after", 0, time.Second)
+				h.Equal(t, "in the end it answers", c.freshness(1), Current)
+			})
+		})
+	}
+}
+
 func TestHangingDatabaseIsNamed(t *testing.T) {
 	simulate(t, func(c *cluster) {
 		c.expectPublish(0, "before", 0, time.Second)

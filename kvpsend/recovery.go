@@ -24,7 +24,7 @@ var ErrRefused = errors.New("refuses this database")
 type refusal struct {
 	reason string
 	serves Identity
-	spared bool // it is another name server's refusal, which keeps the sender from taking this one over
+	spared bool // it is another name server's refusal, which keeps the sender from letting this one answer
 }
 
 func (r *refusal) Error() string {
@@ -88,7 +88,8 @@ func (c *conversation) check(ctx context.Context) error {
 		return nil
 	}
 	// A name server that is about to answer may lack tokens that only the others still have.
-	if c.link.surveyOthers(ctx) && (moved || serves.ID == "" && !known) {
+	// One that refuses this database has not handed them over.
+	if c.link.surveyOthers(ctx) {
 		return &refusal{serves: serves, spared: true}
 	}
 	return nil
