@@ -22,8 +22,10 @@ import (
 
 	"github.com/certloop/certloop/cmd/internal/server"
 	"github.com/certloop/certloop/cmd/internal/server/service"
+	"github.com/certloop/certloop/dnschallenge"
 	"github.com/certloop/certloop/internal/pki"
 	"github.com/certloop/certloop/internal/testpki"
+	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/staple/authority"
 	"github.com/certloop/certloop/state/db"
 )
@@ -200,7 +202,24 @@ default_addresses = ["127.0.0.1"]
 			log.Error("the token service failed", "error", err)
 		}
 	})
-	return nil
+	return awaitHealthy(ctx, l.TokenURL)
+}
+
+// awaitHealthy waits until a token service that has just started has its link to the name server.
+func awaitHealthy(ctx context.Context, url string) error {
+	client, err := dnschallenge.NewService(url, nil)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	ctx, cancel := wait.Within(ctx, time.Minute)
+	defer cancel()
+	for {
+		err := client.Health(ctx)
+		if err == nil || wait.For(ctx, 5*time.Millisecond) != nil {
+			return err
+		}
+	}
 }
 
 // ResolverConfig returns the lines that have a device ask the lab's name server, and no other. They go before DeviceConfig.
