@@ -46,13 +46,17 @@ func (b Bundle) Look(ctx context.Context, crls *crl.Cache, dir *state.Dir, since
 	l := &Look{Status: Status{Path: b.Path}, file: deploy.File{Path: b.Path, Access: b.Access}}
 	readerClock := b.readerClock(now)
 	offset := now.Sub(readerClock())
+	var err error
+	l.told, err = dir.Bundle(b.Path)
+	// Only a fetch can show that the servers give the right lists again, and after a restart none may be due.
+	if l.told.Targets[foreign].Error != "" {
+		since = wait.Later(since, now.Add(-time.Minute))
+	}
 	f := &fetcher{Bundle: b, crls: crls, since: since, start: now, next: now.Add(lookEvery)}
 	r := &review{Bundle: b, series: map[string]state.Delivery{}}
 	l.fetchErr = r.gather(ctx, f, readerClock)
 	r.now = readerClock()
 
-	var err error
-	l.told, err = dir.Bundle(b.Path)
 	r.errs = append(r.errs, err)
 	l.file.Data = r.decide(l.told)
 	fileDigest := digest(l.file.Data)
@@ -150,7 +154,7 @@ func (r *review) missedRevocations(s source, earlier state.Delivery) state.Deliv
 	return state.Delivery{}
 }
 
-// foreignLists says which sources give lists from none of the CAs. A look that asks no server goes by the last that did.
+// foreignLists says which sources give lists from none of the CAs. A look that hears no server goes by the last that did.
 func (r *review) foreignLists(crls *crl.Cache, earlier state.Delivery) state.Delivery {
 	if crls.Offline() {
 		return earlier
@@ -159,10 +163,13 @@ func (r *review) foreignLists(crls *crl.Cache, earlier state.Delivery) state.Del
 	for _, s := range r.sources {
 		err = errors.Join(err, s.checkSigner())
 	}
-	if err == nil {
-		return state.Delivery{}
+	switch {
+	case err != nil:
+		return state.Delivery{Error: err.Error()}
+	case slices.ContainsFunc(r.sources, func(s source) bool { return s.err != nil }):
+		return earlier
 	}
-	return state.Delivery{Error: err.Error()}
+	return state.Delivery{}
 }
 
 func (r *review) checkRefused(s source, inUse *list) error {
