@@ -38,10 +38,11 @@ type mistake struct {
 
 // file collects what is wrong with one configuration file.
 type file struct {
-	path     string
-	dir      string
-	tables   []*Table
-	mistakes []mistake
+	secretFiles []string // that its keys name
+	path        string
+	dir         string
+	tables      []*Table
+	mistakes    []mistake
 }
 
 // Read parses the file at path and hands its top level to read. Keys that read does not ask for are mistakes.

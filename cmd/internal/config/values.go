@@ -14,6 +14,7 @@ import (
 	"net/mail"
 	"net/netip"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -255,7 +256,21 @@ func Secret[T any](t *Table, key string, parse func(string) (T, error)) T {
 	if t.Has(key) {
 		t.Fail(key+"_file", "expected either %s or %s_file, not both", key, key)
 	}
-	return File(t, key+"_file", func(data []byte) (T, error) { return line(string(text.Decode(data))) })
+	return SecretFile(t, key+"_file", func(data []byte) (T, error) { return line(string(text.Decode(data))) })
+}
+
+// SecretFile is File for one that other users must not read.
+func SecretFile[T any](t *Table, key string, parse func([]byte) (T, error)) T {
+	// An enrolment code is used up, or meant for a whole fleet.
+	if t.Has(key) && key != "enroll_code_file" && !t.Failed() {
+		t.file.secretFiles = append(t.file.secretFiles, t.Path(key))
+	}
+	return File(t, key, parse)
+}
+
+// SecretFiles returns the paths of all such files that have been read so far.
+func (t *Table) SecretFiles() []string {
+	return slices.Compact(slices.Sorted(slices.Values(t.file.secretFiles)))
 }
 
 // Roots reads a file of trusted certificates. It is nil if the key is not set.

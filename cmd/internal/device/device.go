@@ -33,8 +33,9 @@ type Config struct {
 	Metrics   string
 	Resolver  dnsclient.Resolver
 
-	Path   string // of the file
-	Digest string // changes with any setting, but not with comments
+	Path        string   // of the file
+	SecretFiles []string // that it names
+	Digest      string   // changes with any setting, but not with comments
 
 	notifyCommand hook.Command
 	listeners     map[string]*publish.Listener // by address, so that certificates share them
@@ -118,6 +119,7 @@ func (c *Config) read(t *config.Table) {
 		}
 		names[strings.ToLower(cert.Name)], o.Certificates = true, append(o.Certificates, cert)
 	}
+	c.SecretFiles = t.SecretFiles()
 	if len(o.Certificates) > 0 && len(o.CAs) == 0 {
 		t.Fail("ca", "expected a section [[ca]], to get the certificates from")
 	}

@@ -15,7 +15,7 @@ import (
 // readLegoProvider reads the keys of a provider that is in certloop-dns.
 func readLegoProvider(t *config.Table, name string) *publish.Lego {
 	env := map[string]string{}
-	maps.Copy(env, config.File(t, "env_file", ParseEnvFile))
+	maps.Copy(env, config.SecretFile(t, "env_file", ParseEnvFile))
 	if table := t.Table("env"); table != nil {
 		for _, key := range table.Keys() {
 			if _, twice := env[key]; twice {

@@ -61,6 +61,9 @@ func (e *examination) exposedSecrets(configPath string) (exposed []string) {
 			check(filepath.Join(e.Agent.StateDir, match))
 		}
 	}
+	for _, path := range e.SecretFiles {
+		check(path)
+	}
 	content, _ := bounded.ReadFile(configPath, 4<<20)
 	if regexp.MustCompile(`(?m)^[^#]*\b(eab_key|tsig_secret|token|password|webhook|env)\s*=|^\s*\[[a-z.]+\.env\]`).Match(text.Decode(content)) {
 		check(configPath)

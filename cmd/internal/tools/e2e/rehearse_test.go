@@ -337,3 +337,14 @@ func TestUnattendedRehearsals(t *testing.T) {
 	h.Equal(t, "hooks", string(h.Read(t, w.path("hooks"))), "stopped\n")
 	w.expectIssued(1, 1)
 }
+
+func TestDoctorFindsSecretFilesThatAllCanRead(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, lab.PebbleOptions{})
+	secret := h.Write(t, w.path("webhook"), w.TokenURL)
+	w.configureAlone("", "[notify]", `webhook_file = "webhook"`)
+	h.Check(t, os.Chmod(secret, 0o644))
+	w.certloop("doctor").Expect(1, secret+" can be read by all")
+	h.Check(t, os.Chmod(secret, 0o640))
+	w.certloop("doctor").Expect(0)
+}
