@@ -19,7 +19,7 @@ const (
 	lastRefusalWait  = 12 * time.Hour
 	nearExpiryWait   = 15 * time.Minute
 
-	// Orders are counted before they are placed, which also holds a process that dies before it can back off.
+	// Orders are counted before they are placed, so the limit also stops a process that keeps dying before it can back off.
 	ordersPerWindow = 4
 	orderWindow     = time.Hour
 

@@ -11,10 +11,11 @@ import (
 )
 
 const (
-	// Neither side waits longer than this for the other. It is less than a hook's usual time limit,
-	// since a hook may itself ask for another certificate's renewal.
+	// A hook that may stop the web server, and a validation that needs that server, wait at most this long for
+	// each other. It is less than a hook's usual time limit, since a hook may itself ask for another certificate's renewal.
 	downtimeWait = 45 * time.Second
 
+	// A validation takes one unit of the semaphore, and a hook takes all of them.
 	allServerUsers = 1 << 30
 )
 
@@ -23,7 +24,7 @@ type downtime struct{ users *semaphore.Weighted }
 
 func newDowntime() downtime { return downtime{semaphore.NewWeighted(allServerUsers)} }
 
-// begin waits until nothing needs the server, and has what comes later wait for end.
+// begin waits until no validation needs the server. Later validations wait until end is called.
 func (d downtime) begin(ctx context.Context) (end func()) { return d.take(ctx, allServerUsers) }
 
 // holdOff waits until the server is back, and has the next downtime wait for release.

@@ -109,7 +109,7 @@ func (s *finalizeSteps) send(ctx context.Context, commonName string) (accepted b
 			s.order.remote = remote
 			return true, nil
 		}
-		if try == maxFinalizeTries || !worthALook(err, seenReady) {
+		if try == maxFinalizeTries || !shouldRefetchOrder(err, seenReady) {
 			return false, err
 		}
 		// The order shows whether it was not ready yet, or whether the CA took the CSR after all.
@@ -122,8 +122,8 @@ func (s *finalizeSteps) send(ctx context.Context, commonName string) (accepted b
 	}
 }
 
-// worthALook reports whether a failure to finalize may be mended by looking at the order again.
-func worthALook(err error, seenReady bool) bool {
+// shouldRefetchOrder reports whether a failure to finalize may be mended by looking at the order again.
+func shouldRefetchOrder(err error, seenReady bool) bool {
 	switch p := caProblem(err); {
 	case p == nil:
 		return true // the reply was lost

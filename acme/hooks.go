@@ -7,21 +7,21 @@ import (
 	"github.com/certloop/certloop/state"
 )
 
-// enter runs BeforeValidation, unless it has run already. The debt of an AfterValidation is saved first,
+// beginValidation runs BeforeValidation, unless that has run already. It first saves that AfterValidation must follow,
 // so that a server that the hook stops is started again even after a crash.
 // A certificate without hooks waits here while another's hook has stopped the server that it needs.
-func (t *tokenKeeper) enter(ctx context.Context) error {
+func (t *tokenKeeper) beginValidation(ctx context.Context) error {
 	if !t.req.hasHooks() && t.req.needsServer() && t.release == nil {
 		t.release = t.downtime.holdOff(ctx)
 	}
-	if t.entered || !t.req.hasHooks() {
+	if t.hooksBegun || !t.req.hasHooks() {
 		return nil
 	}
 	// One certificate's AfterValidation must not start the server that another has just stopped.
 	if err := t.hookTurn.Lock(ctx); err != nil {
 		return err
 	}
-	t.entered = true
+	t.hooksBegun = true
 	if t.req.BeforeValidation != nil {
 		t.release = t.downtime.begin(ctx)
 	}
@@ -38,17 +38,18 @@ func (t *tokenKeeper) enter(ctx context.Context) error {
 	return nil
 }
 
-// leave ends a run or a rehearsal. If enter has run, it runs AfterValidation, also when ctx has ended.
-func (t *tokenKeeper) leave(ctx context.Context) {
+// endValidation ends a run or a rehearsal. If beginValidation has started the hooks, it runs AfterValidation,
+// also when ctx has ended.
+func (t *tokenKeeper) endValidation(ctx context.Context) {
 	t.witness.stop()
 	if t.release != nil {
 		defer t.release()
 		t.release = nil
 	}
-	if !t.entered {
+	if !t.hooksBegun {
 		return
 	}
-	t.entered = false
+	t.hooksBegun = false
 	defer t.hookTurn.Unlock()
 	ctx = context.WithoutCancel(ctx)
 

@@ -82,7 +82,7 @@ func (s *installStep) switchTo(ctx context.Context, staged *state.Generation) er
 		}
 	}
 	// If the CA asked for no proof, the hooks have not run yet. They may be what makes a server load the certificate.
-	if err := s.tokens.enter(ctx); err != nil {
+	if err := s.tokens.beginValidation(ctx); err != nil {
 		return err
 	}
 	return s.cert.files.Switch(staged)

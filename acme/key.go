@@ -22,14 +22,14 @@ const (
 	RSA4096   KeyType = "rsa-4096"
 )
 
-// KeyPolicy says which key a renewal gets. After a revocation, it is never the same again.
+// KeyPolicy says which key a renewal gets. The key of a revoked certificate is never reused.
 type KeyPolicy string
 
 // The key policies. The latter two let DANE records be right before a certificate changes.
 const (
-	NewKey   KeyPolicy = ""      // one made for the occasion
-	ReuseKey KeyPolicy = "reuse" // the one that is live
-	KeyAhead KeyPolicy = "ahead" // one made as soon as the previous key went live
+	NewKey   KeyPolicy = ""      // a new key, made during the renewal
+	ReuseKey KeyPolicy = "reuse" // the live certificate's key
+	KeyAhead KeyPolicy = "ahead" // a new key, made as soon as the previous key went live
 )
 
 // Check fails unless t is one of the key types.

@@ -43,11 +43,11 @@ func (p *prober) run(ctx context.Context) (checks []state.Check) {
 			Found: "they were not run, since they may stop a server", Fix: "rehearse with them: certloop rehearse " + p.cert.req.Name,
 		})
 	}
-	err := p.tokens.enter(ctx)
+	err := p.tokens.beginValidation(ctx)
 	if err == nil {
 		checks = p.probeAll(ctx)
 	}
-	p.tokens.leave(ctx)
+	p.tokens.endValidation(ctx)
 	err = errors.Join(err, hookProblem(p.cert.progress.Progress))
 	return append(checks, state.Judge(HooksCheck, expected, "they ran, and succeeded", "mend the command", err))
 }
@@ -75,7 +75,7 @@ func (p *prober) probeAll(ctx context.Context) (checks []state.Check) {
 		}
 		check := state.Judge(method.checkName(), "a probe is published, and removed again", "a probe was published and removed", publishFix, failure)
 		if hookMayMend(failure) {
-			check = p.excuse(check)
+			check = p.allowForSkippedHooks(check)
 		}
 		checks = append(checks, check)
 	}
@@ -126,7 +126,7 @@ func (p *prober) probe(ctx context.Context, method *Method, probes []state.Token
 			results[probe] = err
 		})
 		for _, probe := range probes {
-			checks = append(checks, p.excuse(p.judge(method, probe, results[probe])))
+			checks = append(checks, p.allowForSkippedHooks(p.judge(method, probe, results[probe])))
 		}
 	}
 	timeout := deleteOneTimeout
@@ -169,8 +169,8 @@ func whyNotChecked(err error, view state.View) string {
 	return ""
 }
 
-// excuse turns a failure that BeforeValidation might have prevented into "not checked", if the hook was not run.
-func (p *prober) excuse(check state.Check) state.Check {
+// allowForSkippedHooks turns a failure that BeforeValidation might have prevented into "not checked", if the hook was not run.
+func (p *prober) allowForSkippedHooks(check state.Check) state.Check {
 	if check.Result == state.Failed && p.cert.req.BeforeValidation != nil && !p.withHooks {
 		return withoutHooks(check, p.cert.req.Name)
 	}

@@ -15,7 +15,8 @@ const (
 	TLSALPN01    = "tls-alpn-01"
 )
 
-// Publisher puts tokens where the CA looks for them. Both calls must be safe to repeat.
+// Publisher puts tokens where the CA looks for them. Publish and Delete must be safe to repeat.
+// Package dnschallenge/publish has publishers for HTTP-01, TLS-ALPN-01, RFC 2136 and DNS hosts.
 type Publisher interface {
 	// Publish returns once the CA would find every token.
 	Publish(context.Context, []state.Token) error

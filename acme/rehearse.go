@@ -19,7 +19,7 @@ import (
 const (
 	rehearsalTimeout = 20 * time.Minute
 	// A real validation that is no older than this can stand in for a probe.
-	justValidated = 30 * time.Minute
+	maxValidationAge = 30 * time.Minute
 )
 
 // ProbeOptions say how this device looks for its own tokens, as a CA would.
@@ -117,7 +117,7 @@ func (c *certificate) provenByIssuance() bool {
 	for _, method := range c.req.Methods {
 		for _, domain := range method.Domains {
 			_, sighting := c.lastValidation(method, strings.TrimPrefix(domain, "*."))
-			fresh := !sighting.Validated.Before(c.live.Origin.Ordered) && c.now().Sub(sighting.Validated).Abs() < justValidated
+			fresh := !sighting.Validated.Before(c.live.Origin.Ordered) && c.now().Sub(sighting.Validated).Abs() < maxValidationAge
 			if !fresh || sighting.View == state.Hidden {
 				return false
 			}

@@ -43,8 +43,8 @@ func (l lifetime) youngUntil() time.Time { return l.start.Add(l.length() / 4) }
 // latestRenewal is the latest time to renew, whatever the CA suggests.
 func (l lifetime) latestRenewal() time.Time { return l.end.Add(-l.length() / 10) }
 
-// earlyPauseEnd is the earliest time to replace a certificate that follows so many early replacements,
-// of which free need no pause. The pause grows fourfold with each.
+// earlyPauseEnd is the earliest time to replace this certificate. early counts the early replacements in a row that
+// led to it. While early is below free there is no pause; from then on the pause grows fourfold with each.
 func (l lifetime) earlyPauseEnd(early, free int) time.Time {
 	if early < free {
 		return time.Time{}

@@ -84,7 +84,7 @@ func (r *run) do(ctx context.Context) error {
 		return err
 	}
 	defer release()
-	defer r.tokens.leave(ctx)
+	defer r.tokens.endValidation(ctx)
 	defer r.account.unlock()
 	ctx, cancel := context.WithTimeoutCause(ctx, runTimeout, fmt.Errorf("the CA has not finished after %s", runTimeout))
 	defer cancel()

@@ -40,6 +40,7 @@ type outcome struct {
 	attrs []slog.Attr
 }
 
+// then is how a step succeeds: it names the next step, and says for the log what it did.
 func then(next step, did string, attrs ...slog.Attr) (outcome, error) {
 	return outcome{next, did, attrs}, nil
 }

@@ -24,14 +24,15 @@ const (
 
 // tokenKeeper publishes and deletes one certificate's tokens, for renewals and rehearsals alike.
 // It records each token before publishing it, so that the token gets deleted whatever happens next.
+// It also runs the hooks around a validation (hooks.go), and looks for the tokens as the CA does (witness.go).
 type tokenKeeper struct {
 	req      Request
 	progress *progressFile
 	log      *slog.Logger
 	now      func() time.Time
 
-	hookTurn wait.Mutex
-	entered  bool // BeforeValidation has run, and this certificate holds hookTurn
+	hookTurn   wait.Mutex
+	hooksBegun bool // BeforeValidation has run, and this certificate holds hookTurn
 
 	downtime downtime
 	release  func() // ends this certificate's downtime, or its use of the server; nil without either

@@ -203,7 +203,7 @@ func (s *validationSteps) pendingTokens() []state.Token {
 // publish is step 8.
 func (s *validationSteps) publish(ctx context.Context) (outcome, error) {
 	tokens := s.pendingTokens()
-	if err := s.tokens.enter(ctx); err != nil {
+	if err := s.tokens.beginValidation(ctx); err != nil {
 		return outcome{}, localError{err}
 	}
 	if err := s.tokens.publish(ctx, tokens); err != nil {

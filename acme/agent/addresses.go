@@ -22,15 +22,17 @@ const (
 // keepAddresses tells the service the device's addresses whenever they change.
 func (t *tokenService) keepAddresses(ctx context.Context) {
 	var resend time.Time
-	for failed := (retry{}); ; {
+	var failed retry
+	for {
 		now := wait.Now()
-		insist := failed.failures > 0 || resend.Sub(now).Abs() > addressResend || now.After(resend)
-		err := t.sendAddresses(ctx, insist)
+		force := failed.failures > 0 || resend.Sub(now).Abs() > addressResend || now.After(resend)
+		err := t.sendAddresses(ctx, force)
 		pause := addressCheck
-		if failed.note(err, now); err != nil && ctx.Err() == nil {
+		failed.note(err, now)
+		if err != nil && ctx.Err() == nil {
 			pause = failed.at.Sub(now)
 			t.log.Warn("could not update the device's addresses; will try again", "error", err)
-		} else if insist {
+		} else if force {
 			resend = now.Add(addressResend)
 		}
 		if wait.For(ctx, pause) != nil {
@@ -39,13 +41,14 @@ func (t *tokenService) keepAddresses(ctx context.Context) {
 	}
 }
 
-func (t *tokenService) sendAddresses(ctx context.Context, insist bool) error {
+// sendAddresses sends the addresses if they have changed, or with force in any case.
+func (t *tokenService) sendAddresses(ctx context.Context, force bool) error {
 	configured := len(t.Addresses)+len(t.Interfaces) > 0
 	if i, _ := t.dir.Installation(); !configured && !i.Addressed {
 		return nil
 	}
 	addresses, err := t.currentAddresses()
-	if err != nil || !insist && slices.Equal(addresses, *cmp.Or(t.sent.Load(), new([]netip.Addr))) {
+	if err != nil || !force && slices.Equal(addresses, *cmp.Or(t.sent.Load(), new([]netip.Addr))) {
 		return err
 	}
 	mark := func(addressed bool) error {

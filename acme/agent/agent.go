@@ -3,6 +3,9 @@
 //
 // A Go server embeds it with New, Run and TLSConfig. The certloop command is little more than that.
 //
+// Target, Output, Command and Bundle are aliases. Their fields are documented at [deploy.Target], [deploy.Output],
+// [hook.Command] and [bundle.Bundle]. Package dnschallenge/publish has the values for Certificate.Publisher.
+//
 // To read the code, start at keeper.go, which is one certificate's loop.
 package agent
 
@@ -42,14 +45,14 @@ type Agent struct {
 	reporter   *reporter     // nil without reports
 	staples    *staple.Cache
 	crls       *crl.Cache
-	storedCRLs *crl.Cache // for Status, which must not wait for a download
-	files      *watch.Follower
+	storedCRLs *crl.Cache      // for Status, which must not wait for a download
+	follower   *watch.Follower // staples the certificates of StapleSources
 	keepers    []*keeper
 
 	staplesChanged chan struct{}
 	bundleTurns    map[string]bundleTurn // by path
 	rehearsalTurns *semaphore.Weighted
-	running        atomic.Bool // Run is
+	running        atomic.Bool // true while Run is running
 }
 
 // New locks the state directory, creating it if need be, and loads what is there. It makes no request.
@@ -131,7 +134,7 @@ func (a *Agent) openCaches() {
 	staples.CheckDelegate = revocation.DelegateCheck(a.crls)
 	staples.ExtraRoots = a.withCARoots(staples.ExtraRoots)
 	a.staples = staple.New(staples)
-	a.files = watch.New(watch.Options{
+	a.follower = watch.New(watch.Options{
 		Sources: a.o.StapleSources, Cache: a.staples, Upstreams: staples.Upstreams, ReadOnly: a.readOnly, Logger: a.log,
 		OutputDir: a.dir.Staples(), IssuerDir: a.dir.Cache("issuers"), Skip: filepath.Dir(a.dir.Staples()),
 		OnChange: func() { wait.Poke(a.staplesChanged) }, CRLs: a.crls, Now: a.now,
@@ -156,7 +159,7 @@ func (a *Agent) Close() error {
 		a.tokens.client.Close()
 	}
 	a.issuer.Close()
-	a.files.Close()
+	a.follower.Close()
 	a.staples.Close()
 	a.crls.Close()
 	return a.dir.Close()
@@ -165,7 +168,7 @@ func (a *Agent) Close() error {
 // Staples is the staple cache, which is also a caching OCSP responder.
 func (a *Agent) Staples() *staple.Cache { return a.staples }
 
-// Run keeps everything until ctx ends. Failures are logged and retried.
+// Run keeps the certificates, staples and bundles up to date until ctx ends. Failures are logged and retried.
 func (a *Agent) Run(ctx context.Context) {
 	a.running.Store(true)
 	defer a.running.Store(false)
@@ -174,7 +177,7 @@ func (a *Agent) Run(ctx context.Context) {
 	wg.Go(func() { a.staples.Run(ctx) })
 	wg.Go(func() { a.crls.Run(ctx) })
 	if s := a.o.StapleSources; len(s.Files)+len(s.Watch) > 0 || s.Issuers != "" {
-		wg.Go(func() { a.files.Run(ctx) })
+		wg.Go(func() { a.follower.Run(ctx) })
 		wg.Go(func() { a.followStaples(ctx) })
 	}
 	if a.tokens != nil {
@@ -220,7 +223,7 @@ func (a *Agent) RunOnce(ctx context.Context) error {
 	return errors.Join(errs...)
 }
 
-func about(name string, err error) error {
+func aboutCertificate(name string, err error) error {
 	if err == nil {
 		return nil
 	}

@@ -52,7 +52,7 @@ func (a *Agent) keepBundle(ctx context.Context, b Bundle) {
 			logged = problem.Error() + today(a.now())
 			a.log.Warn("a CRL bundle needs attention", "bundle", b.Path, "error", problem)
 		}
-		next := wait.Later(n.before(failed.before(look.Next)), a.now().Add(time.Second))
+		next := wait.Later(n.earlierWake(failed.earlierWake(look.Next)), a.now().Add(time.Second))
 		wait.Until(ctx, a.now, next, a.bundleTurns[b.Path].wake)
 	}
 }

@@ -32,7 +32,7 @@ func (k *keeper) status(ctx context.Context, installation state.Installation, lo
 		live = k.addPlan(&s, installation.Name, now)
 	}
 	if live != nil {
-		w := k.watcher.served.Load()
+		w := k.watcher.snapshot.Load()
 		if !w.is(live) {
 			w = nil // it is being switched just now
 		}
@@ -82,7 +82,7 @@ func (s *CertificateStatus) fail(err error) {
 func (k *keeper) addPlan(s *CertificateStatus, installation string, now time.Time) *state.Generation {
 	req := k.plainRequest(installation)
 	s.Domains = req.Domains
-	if w := k.watcher.served.Load(); w != nil {
+	if w := k.watcher.snapshot.Load(); w != nil {
 		if _, revoked := w.revocation(); revoked || w.revoked {
 			req.Revoked = pki.Serial(w.pair.Leaf)
 		}

@@ -46,7 +46,7 @@ func (a *Agent) Revoke(ctx context.Context, name, serial, reason string) error {
 		return err
 	}
 	if _, err := a.configured(name); err != nil {
-		return about(name, a.issuer.Revoke(ctx, name, serial, code))
+		return aboutCertificate(name, a.issuer.Revoke(ctx, name, serial, code))
 	}
 	return a.withKeeper(ctx, name, func(ctx context.Context, k *keeper) error { return k.revoke(ctx, serial, code) })
 }

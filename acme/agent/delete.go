@@ -47,11 +47,11 @@ func (a *Agent) Delete(name string) (Deleted, error) {
 	}
 	for _, path := range slices.Sorted(maps.Keys(stored.Outputs)) {
 		if err := a.deleteOutput(path, stored.Outputs[path], &deleted); err != nil {
-			return deleted, about(name, err)
+			return deleted, aboutCertificate(name, err)
 		}
 	}
 	if err := files.Delete(); err != nil {
-		return deleted, about(name, err)
+		return deleted, aboutCertificate(name, err)
 	}
 	deleted.Removed = append(deleted.Removed, files.LivePath())
 	a.log.Info("deleted the certificate", "certificate", name)

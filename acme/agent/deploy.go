@@ -44,7 +44,7 @@ func (d *deployer) deployDue(ctx context.Context, m *deploy.Material) error {
 	return d.deploy(ctx, m, false)
 }
 
-func (d *deployer) deploy(ctx context.Context, m *deploy.Material, insist bool) error {
+func (d *deployer) deploy(ctx context.Context, m *deploy.Material, force bool) error {
 	if len(d.targets) == 0 {
 		return nil
 	}
@@ -60,9 +60,9 @@ func (d *deployer) deploy(ctx context.Context, m *deploy.Material, insist bool) 
 	for _, t := range d.targets {
 		r := cmp.Or(d.retries[t.Name], new(retry))
 		d.retries[t.Name] = r
-		if insist || !r.waiting(d.now()) {
+		if force || !r.waiting(d.now()) {
 			r.note(d.deployTo(ctx, t, *m, &stored), d.now())
-			if r.err != nil && !insist && ctx.Err() == nil {
+			if r.err != nil && !force && ctx.Err() == nil {
 				d.log.Error("could not deploy; will try again", "at", r.at.Round(time.Second), "error", r.err)
 			}
 		}
@@ -142,10 +142,10 @@ func (d *deployer) reloadFirst(ctx context.Context, m *deploy.Material) {
 	}
 }
 
-// before returns the time of the next retry or look, if that is earlier than t.
-func (d *deployer) before(t time.Time) time.Time {
+// earlierWake returns the time of the next retry or look, if that is earlier than t.
+func (d *deployer) earlierWake(t time.Time) time.Time {
 	for _, r := range d.retries {
-		t = r.before(t)
+		t = r.earlierWake(t)
 	}
 	return wait.Earlier(t, cmp.Or(d.nextLook, t))
 }

@@ -73,10 +73,10 @@ func (k *keeper) poke() { wait.Poke(k.wake) }
 // exclusively runs do once no other work on the certificate is under way.
 func (k *keeper) exclusively(ctx context.Context, do func(context.Context) error) error {
 	if err := k.busy.Lock(ctx); err != nil {
-		return about(k.config.Name, err)
+		return aboutCertificate(k.config.Name, err)
 	}
 	defer k.busy.Unlock()
-	return about(k.config.Name, do(ctx))
+	return aboutCertificate(k.config.Name, do(ctx))
 }
 
 // run is the daemon's loop.
@@ -103,8 +103,8 @@ func (k *keeper) round(ctx context.Context, backoff *loopBackoff) time.Time {
 	next = k.rehearseIfDue(ctx, next)
 	k.announce(ctx, errors.Join(err, deployErr, unserved.all(), daneErr))
 
-	next = k.deployer.before(next)
-	next = k.notifier.before(next)
+	next = k.deployer.earlierWake(next)
+	next = k.notifier.earlierWake(next)
 	return wait.Earlier(next, k.now().Add(recheckInterval(k.watcher.live)))
 }
 
@@ -163,7 +163,7 @@ func (k *keeper) withRequest(ctx context.Context, do func(acme.Request) error) e
 	return err
 }
 
-// once is the work of RunOnce. Answers from before since are asked for again.
+// once is the work of RunOnce. CRLs that were fetched before since are fetched again.
 func (k *keeper) once(ctx context.Context, since time.Time) error {
 	again, err := k.checkAndTend(ctx, since)
 	if again {

@@ -63,8 +63,8 @@ type ledger struct {
 	save func(state.Deployment) error
 }
 
-// before returns the time of the next try at sending, if that is earlier than t.
-func (n *notifier) before(t time.Time) time.Time { return n.backoff.before(t) }
+// earlierWake returns the time of the next try at sending, if that is earlier than t.
+func (n *notifier) earlierWake(t time.Time) time.Time { return n.backoff.earlierWake(t) }
 
 // send sends those of the events that it has not sent yet. A failure that has lasted for patience
 // becomes an event too, about subject.

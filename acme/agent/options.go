@@ -54,19 +54,20 @@ type Options struct {
 }
 
 type (
-	// Command is a program and its arguments, run without a shell.
+	// Command is a program and its arguments, run without a shell. For its fields: go doc acme/hook.Command
 	Command = hook.Command
-	// Target is a server that presents a certificate: a [[certificate.deploy]].
+	// Target is a server that presents a certificate. For its fields: go doc acme/deploy.Target
 	Target = deploy.Target
-	// Output is a file that a Target reads: a [[certificate.output]].
+	// Output is a file that a Target reads. For its fields: go doc acme/deploy.Output
 	Output = deploy.Output
-	// StapleSources are the settings watch and issuers of [staple], and its Files.
+	// StapleSources are files and folders of certificates to staple. For its fields: go doc staple/watch.Sources
 	StapleSources = watch.Sources
-	// StapleFile is a [[staple.certificate]].
+	// StapleFile is a file with a certificate to staple. For its fields: go doc staple/watch.File
 	StapleFile = watch.File
-	// Bundle is a [[crl.bundle]].
+	// Bundle is a file of current CRLs, for a server that checks client certificates.
+	// For its fields: go doc staple/bundle.Bundle
 	Bundle = bundle.Bundle
-	// BundleStatus is a Bundle at one moment.
+	// BundleStatus is a Bundle at one moment. For its fields: go doc staple/bundle.Status
 	BundleStatus = bundle.Status
 )
 
@@ -97,10 +98,12 @@ type Certificate struct {
 	PreferredChain string
 	MustStaple     bool
 
+	// Challenges are the types that Publisher can answer, best first. nil means acme.DNS01 whatever the Publisher is,
+	// so a publish.Listener or publish.Webroot needs acme.HTTP01 here, or acme.TLSALPN01 for a Listener with ALPN.
 	Challenges []string
 	Publisher  acme.Publisher // nil means the token service; one that is an io.Closer is closed with the agent
 
-	Deploy []Target
+	Deploy []Target // the other programs that need the certificate
 
 	CAs        []string      // the names or directory URLs of those that may issue it; nil means all that are not NamedOnly
 	Methods    []acme.Method // for domains that Publisher does not prove; a nil Publisher is the token service here too

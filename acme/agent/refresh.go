@@ -22,7 +22,7 @@ func (a *Agent) Refresh(ctx context.Context) error {
 		tasks = append(tasks, func() error { return a.refreshBundle(ctx, b, since) })
 	}
 	for _, k := range a.keepers {
-		tasks = append(tasks, func() error { return about(k.config.Name, k.watcher.refreshStrictly(ctx, since)) })
+		tasks = append(tasks, func() error { return aboutCertificate(k.config.Name, k.watcher.refreshStrictly(ctx, since)) })
 	}
 	errs := make([]error, len(tasks))
 	var wg sync.WaitGroup
@@ -35,7 +35,7 @@ func (a *Agent) Refresh(ctx context.Context) error {
 
 // refreshFollowed refreshes the configured and watched certificates.
 func (a *Agent) refreshFollowed(ctx context.Context) error {
-	err := a.files.RefreshStrictly(ctx)
+	err := a.follower.RefreshStrictly(ctx)
 	if drain(a.staplesChanged) {
 		return errors.Join(err, a.tellOfStaples(ctx))
 	}
@@ -44,7 +44,7 @@ func (a *Agent) refreshFollowed(ctx context.Context) error {
 
 // refreshStrictly asks about the live certificate and its issuers. It does not wait for an order that is under way.
 func (w *watcher) refreshStrictly(ctx context.Context, since time.Time) (err error) {
-	live := w.served.Load()
+	live := w.snapshot.Load()
 	if live == nil {
 		return nil
 	}

@@ -40,7 +40,7 @@ type Rehearsals struct {
 }
 
 // Rehearse does what a renewal of the certificate would, short of ordering, and stores the result for Status.
-// With hooks it runs BeforeValidation and AfterValidation. The error is not about the checks.
+// With hooks it runs BeforeValidation and AfterValidation. A check that fails is not an error: look at each Result.
 func (a *Agent) Rehearse(ctx context.Context, name string, hooks bool) (checks []state.Check, err error) {
 	err = a.withKeeper(ctx, name, func(ctx context.Context, k *keeper) error {
 		checks, err = k.rehearse(ctx, acme.Rehearsal{Hooks: hooks})

@@ -45,7 +45,7 @@ func (r *rehearser) dueAt(justIssued bool) time.Time {
 	case r.running.Load() && !last.InDaemon:
 		return now // a service's sandbox may forbid what a command could do
 	case !last.FailingSince.IsZero() && (justIssued || r.latest == nil):
-		return now // the cause may have been mended, by an edit of the unit and a restart for one
+		return now // an issuance or a restart suggests that the cause has been mended
 	case justIssued && resultOf(last) == RehearsalPartly:
 		return now // the order has shown what could not be checked, such as the new account
 	}

@@ -34,8 +34,8 @@ func (r *retry) note(err error, now time.Time) {
 // means that the clock has been set back, and holds nothing up.
 func (r *retry) waiting(now time.Time) bool { return r.at.After(now) && r.at.Sub(now) < 2*lastRetry }
 
-// before returns the time of the retry, if there is to be one and that is earlier than t.
-func (r *retry) before(t time.Time) time.Time {
+// earlierWake returns the time of the retry, if there is to be one and that is earlier than t.
+func (r *retry) earlierWake(t time.Time) time.Time {
 	if r.failures > 0 {
 		return wait.Earlier(t, r.at)
 	}

@@ -18,7 +18,7 @@ const (
 )
 
 func (a *Agent) staplesOnce(ctx context.Context) error {
-	err := a.files.Refresh(ctx)
+	err := a.follower.Refresh(ctx)
 	a.staples.Collect()
 	if drain(a.staplesChanged) || a.dir.StaplesPending() {
 		return errors.Join(err, a.tellOfStaples(ctx))
@@ -26,7 +26,7 @@ func (a *Agent) staplesOnce(ctx context.Context) error {
 	return err
 }
 
-// followStaples runs the command once for each burst of changes, until it succeeds.
+// followStaples runs OnStaples once for each burst of changes, until it succeeds.
 func (a *Agent) followStaples(ctx context.Context) {
 	var failed retry
 	for pending := a.dir.StaplesPending(); ; pending = failed.err != nil {
@@ -47,7 +47,8 @@ func (a *Agent) followStaples(ctx context.Context) {
 			}
 		}
 		a.reporter.noteChange()
-		if failed.note(a.tellOfStaples(ctx), time.Now()); failed.err != nil && ctx.Err() == nil {
+		failed.note(a.tellOfStaples(ctx), time.Now())
+		if failed.err != nil && ctx.Err() == nil {
 			a.log.Error("failed; will try again", "at", failed.at.Round(time.Second), "error", failed.err)
 		}
 	}
@@ -62,7 +63,7 @@ func drain(wake <-chan struct{}) bool {
 	}
 }
 
-// tellOfStaples runs the command. While that has not succeeded, a mark on disk tells the next start so.
+// tellOfStaples runs OnStaples. Until that has succeeded, a mark on disk has the next start run it again.
 func (a *Agent) tellOfStaples(ctx context.Context) error {
 	if len(a.o.OnStaples.Args) == 0 {
 		return nil

@@ -132,7 +132,7 @@ func (a *Agent) status(ctx context.Context, lookAtServers bool) (Status, error) 
 		Installation: installation.Name,
 		Clock:        a.issuer.ClockWarning(),
 		Certificates: make([]CertificateStatus, len(a.keepers)),
-		Staples:      a.files.Entries(),
+		Staples:      a.follower.Entries(),
 		Bundles:      []BundleStatus{},
 	}
 	if err := a.reporter.refusal(); err != nil {

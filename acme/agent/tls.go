@@ -21,7 +21,7 @@ func (a *Agent) TLSConfig(names ...string) *tls.Config {
 			// A generation that is replaced just now has lost its staple, and its successor has one.
 			cert := w.pair
 			cert.OCSPStaple = w.staple()
-			if k.watcher.served.Load() == w {
+			if k.watcher.snapshot.Load() == w {
 				return &cert, nil
 			}
 		}
@@ -32,7 +32,7 @@ func (a *Agent) TLSConfig(names ...string) *tls.Config {
 func (a *Agent) choose(hello *tls.ClientHelloInfo, names []string) (owner *keeper, best *watched) {
 	bestFit := -1
 	for _, k := range a.keepers {
-		w := k.watcher.served.Load()
+		w := k.watcher.snapshot.Load()
 		if w == nil || len(names) > 0 && !slices.Contains(names, k.config.Name) {
 			continue
 		}

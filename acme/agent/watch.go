@@ -40,8 +40,8 @@ type watcher struct {
 	readOnly bool
 	onChange func() // called when a cache has news; it must not block
 
-	// served is current, for TLS handshakes and Status, which do not hold the keeper's lock.
-	served atomic.Pointer[watched]
+	// snapshot holds the same value as current, for TLS handshakes and Status, which do not hold the keeper's lock.
+	snapshot atomic.Pointer[watched]
 
 	live          *state.Generation // nil if there is none, or it is damaged
 	current       *watched          // the live generation, or the last one that could be read
@@ -86,7 +86,7 @@ func (w *watcher) follow() {
 		// Handshakes get the new generation before the old one loses its staple.
 		old := w.current
 		w.current, w.staged = w.staged, nil
-		w.served.Store(w.current)
+		w.snapshot.Store(w.current)
 		old.stop()
 	}
 	w.dropStaged()
@@ -107,7 +107,7 @@ func (w *watcher) follow() {
 		}
 		w.recordRevocation(live)
 	}
-	w.served.Store(w.current)
+	w.snapshot.Store(w.current)
 }
 
 func (w *watcher) dropStaged() {

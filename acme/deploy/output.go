@@ -51,7 +51,7 @@ type Access struct {
 	Mode         fs.FileMode // 0 means 0600 for a file with a key, and else 0644
 }
 
-// Output is a file to keep.
+// Output is a file that a Target's server reads. Content and Path are needed.
 type Output struct {
 	Content Content
 	Path    string

@@ -39,7 +39,7 @@ func fileName(t state.Token) string {
 }
 
 // Listener answers http-01 or tls-alpn-01 itself. It holds its port only while it has tokens,
-// and certificates can share it.
+// and certificates can share it. A certificate that uses it must name that type in its Challenges.
 type Listener struct {
 	Address string // such as ":80"
 	ALPN    bool   // it answers tls-alpn-01, not http-01

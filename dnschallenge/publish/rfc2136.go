@@ -8,6 +8,7 @@ import (
 )
 
 // RFC2136 sends signed updates to a primary name server, such as BIND, Knot or PowerDNS.
+// It is a Provider: the certificate's Publisher is a *DNS that holds it.
 type RFC2136 struct {
 	Server string // as "host:port"
 	Zone   string // empty means whichever zone the server says that the name is in

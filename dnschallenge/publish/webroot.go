@@ -16,6 +16,7 @@ import (
 )
 
 // Webroot answers http-01 through a running web server. Each token goes into all of its folders.
+// A certificate that uses it must name acme.HTTP01 in its Challenges.
 type Webroot []string
 
 // Publish writes the files. A folder that is missing is a mistake, and is not created.

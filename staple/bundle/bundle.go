@@ -34,7 +34,7 @@ func sourceKey(urls []string) string { return "source " + urls[0] }
 // missedKey is the name under which it has the revocations that a source gave only in a list of no use.
 func missedKey(urls []string) string { return "missed " + urls[0] }
 
-// Bundle is a file to keep.
+// Bundle is a PEM file of CRLs to keep current. The lists come from URLs, and from the distribution points of CAs and Of.
 type Bundle struct {
 	Path string
 	deploy.Access

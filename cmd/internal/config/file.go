@@ -1,5 +1,5 @@
 // Package config reads certloop's TOML files strictly: every mistake is reported with its file and line,
-// and with what was expected. Its subpackages hold the keys of each binary, so that neither links the other's code.
+// and with what was expected. The keys are in device and server/service, beside what they configure.
 package config
 
 import (
