@@ -58,6 +58,20 @@ linters:
           files: ["${base-path}/acme/agent/**"]
           deny:
             - { pkg: github.com/certloop/certloop/cmd, desc: the agent knows nothing of flags or TOML }
+        flags:
+          files: ["$all", "!${base-path}/cmd/**"]
+          deny:
+            - { pkg: github.com/spf13, desc: only the programs and their wiring know of flags }
+            - { pkg: github.com/pelletier/go-toml, desc: only the wiring knows of TOML }
+        shipped:
+          files:
+            - "${base-path}/cmd/certloop/**"
+            - "${base-path}/cmd/certloop-server/**"
+            - "${base-path}/cmd/internal/**"
+            - "!${base-path}/cmd/internal/tools/**"
+            - "!$test"
+          deny:
+            - { pkg: github.com/certloop/certloop/cmd/internal/tools, desc: only the demo ships with test tools }
         lego:
           files: ["$all", "!${base-path}/acme/internal/ca/**", "!${base-path}/cmd/internal/tools/**"]
           deny:

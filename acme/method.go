@@ -13,7 +13,7 @@ import (
 // Method is a way to prove some of a certificate's domains.
 type Method struct {
 	Domains    []string // spelt as in the Request
-	Challenges []string // the types that Publisher can answer, best first; nil means DNS01
+	Challenges []string // the types that Publisher can answer, best first; nil leaves that to Publisher
 	Publisher  Publisher
 }
 
@@ -38,10 +38,17 @@ func (r Request) assignMethods() (methods []Method, err error) {
 			return nil, errors.New("the request has no publisher")
 		}
 		if m.Challenges == nil {
-			methods[n].Challenges = []string{DNS01}
+			methods[n].Challenges = challengesOf(m.Publisher)
 		}
 	}
 	return methods, nil
+}
+
+func challengesOf(p Publisher) []string {
+	if typed, ok := p.(TypedPublisher); ok && len(typed.Challenges()) > 0 {
+		return typed.Challenges()
+	}
+	return []string{DNS01}
 }
 
 // room is how many tokens the method can have out at a time.

@@ -26,6 +26,13 @@ type Publisher interface {
 	Advise(state.Token) string
 }
 
+// A TypedPublisher knows which types of challenge it can answer. Any other is taken to answer DNS01.
+type TypedPublisher interface {
+	Publisher
+	// Challenges are used, best first, where the request names none.
+	Challenges() []string
+}
+
 // A CrampedPublisher has room for only a few tokens, so authorizations take turns.
 type CrampedPublisher interface {
 	Publisher

@@ -29,7 +29,7 @@ type Request struct {
 	KeyPolicy  KeyPolicy
 	MustStaple bool // ask for the TLS feature "status_request"
 
-	Challenges []string // the types that Publisher can answer, best first; nil means DNS01
+	Challenges []string // the types that Publisher can answer, best first; nil leaves that to Publisher
 	Publisher  Publisher
 
 	// Revoked is the serial of a certificate that the caller knows to be revoked, even if the disk does not say so.

@@ -28,10 +28,9 @@ func Example_http01() {
 		StateDir: lab.dir,
 		CAs:      []acme.CA{lab.ca},
 		Certificates: []agent.Certificate{{
-			Name:       "web",
-			Domains:    []string{"www.example.test"},
-			Challenges: []string{acme.HTTP01},
-			Publisher:  &publish.Listener{Address: lab.httpAddr}, // ":80" for a real CA
+			Name:      "web",
+			Domains:   []string{"www.example.test"},
+			Publisher: &publish.Listener{Address: lab.httpAddr}, // ":80" for a real CA
 		}},
 	})
 	must(err)
@@ -96,11 +95,10 @@ func ExampleTarget() {
 		StateDir: lab.dir + "/state",
 		CAs:      []acme.CA{lab.ca},
 		Certificates: []agent.Certificate{{
-			Name:       "mail",
-			Domains:    []string{"mail.example.test"},
-			Challenges: []string{acme.HTTP01},
-			Publisher:  &publish.Listener{Address: lab.httpAddr},
-			Deploy:     []agent.Target{server},
+			Name:      "mail",
+			Domains:   []string{"mail.example.test"},
+			Publisher: &publish.Listener{Address: lab.httpAddr},
+			Deploy:    []agent.Target{server},
 		}},
 	})
 	must(err)

@@ -98,8 +98,7 @@ type Certificate struct {
 	PreferredChain string
 	MustStaple     bool
 
-	// Challenges are the types that Publisher can answer, best first. nil means acme.DNS01 whatever the Publisher is,
-	// so a publish.Listener or publish.Webroot needs acme.HTTP01 here, or acme.TLSALPN01 for a Listener with ALPN.
+	// Challenges are the types that Publisher can answer, best first. nil leaves that to it: see acme.TypedPublisher.
 	Challenges []string
 	Publisher  acme.Publisher // nil means the token service; one that is an io.Closer is closed with the agent
 

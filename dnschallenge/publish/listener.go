@@ -20,6 +20,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/internal/conns"
 	"github.com/certloop/certloop/internal/dnsname"
 	"github.com/certloop/certloop/internal/pki"
@@ -39,7 +40,7 @@ func fileName(t state.Token) string {
 }
 
 // Listener answers http-01 or tls-alpn-01 itself. It holds its port only while it has tokens,
-// and certificates can share it. A certificate that uses it must name that type in its Challenges.
+// and certificates can share it.
 type Listener struct {
 	Address string // such as ":80"
 	ALPN    bool   // it answers tls-alpn-01, not http-01
@@ -190,4 +191,12 @@ func (l *Listener) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, er
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	return &tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key}, err
+}
+
+// Challenges returns the one type that it answers.
+func (l *Listener) Challenges() []string {
+	if l.ALPN {
+		return []string{acme.TLSALPN01}
+	}
+	return []string{acme.HTTP01}
 }

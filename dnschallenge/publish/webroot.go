@@ -10,13 +10,13 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/certloop/certloop/acme"
 	"github.com/certloop/certloop/internal/durable"
 	"github.com/certloop/certloop/internal/text"
 	"github.com/certloop/certloop/state"
 )
 
 // Webroot answers http-01 through a running web server. Each token goes into all of its folders.
-// A certificate that uses it must name acme.HTTP01 in its Challenges.
 type Webroot []string
 
 // Publish writes the files. A folder that is missing is a mistake, and is not created.
@@ -74,3 +74,6 @@ func (w Webroot) Delete(_ context.Context, tokens []state.Token) (err error) {
 func (w Webroot) Advise(t state.Token) string {
 	return fmt.Sprintf("make sure that http://%s%s serves the files under %s", t.Domain, challengePath, strings.Join(w, " or "))
 }
+
+// Challenges returns the one type that it answers.
+func (Webroot) Challenges() []string { return []string{acme.HTTP01} }

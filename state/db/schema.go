@@ -13,7 +13,7 @@ import (
 	"strings"
 )
 
-// The schema grows by two series of numbered files, which docs/state.md describes. A format, in
+// The schema grows by two series of numbered files, which docs/development.md describes. A format, in
 // migrations/<dialect>, locks out the releases that do not know it. An addition, in migrations/additions, does not.
 //
 //go:embed migrations
