@@ -28,12 +28,12 @@ func TestWhichUnitsAReloadIsAbout(t *testing.T) {
 }
 
 func TestAConfigurationThatNginxWouldRefuse(t *testing.T) {
-	h.Need(t, "nginx")
+	nginx := h.Need(t, "nginx")
 	dir := t.TempDir()
 	conf, output := filepath.Join(dir, "nginx.conf"), filepath.Join(dir, "www.conf")
 	target := Target{
 		Outputs: []Output{{Content: nginxInclude, Path: output}},
-		Reload:  hook.Command{Args: []string{"nginx", "-e", "stderr", "-c", conf, "-s", "reload"}},
+		Reload:  hook.Command{Args: []string{nginx, "-e", "stderr", "-c", conf, "-s", "reload"}},
 	}
 	check := func(line string) error {
 		h.Write(t, conf, "pid "+dir+"/pid; error_log stderr; events {}\n"+line)
