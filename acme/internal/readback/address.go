@@ -8,14 +8,19 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
+	"github.com/certloop/certloop/internal/wait"
 	"github.com/certloop/certloop/state"
 )
 
 const (
 	connectTimeout = 5 * time.Second
 	maxAddresses   = 8
+
+	reloadPatience = 3 * time.Second
+	redialPause    = 100 * time.Millisecond
 )
 
 // connectError is a connection that could not be made.
@@ -51,10 +56,22 @@ func (r Reader) atEachAddress(ctx context.Context, token state.Token, port strin
 	outcomes := make([]outcome, len(addresses))
 	var wg sync.WaitGroup
 	for n, address := range addresses {
-		wg.Go(func() { outcomes[n] = outcome{address, isOwn(address), look(ctx, token, address, port)} })
+		wg.Go(func() { outcomes[n] = outcome{address, isOwn(address), lookPatiently(ctx, token, address, port, look)} })
 	}
 	wg.Wait()
 	return verdict(outcomes)
+}
+
+// lookPatiently looks for a probe again while this machine refuses the connection: a reload command may return before
+// its server listens. A real token gets one look, which must end before the CA's validation does.
+func lookPatiently(ctx context.Context, token state.Token, address netip.Addr, port string, look lookAt) error {
+	for start := time.Now(); ; {
+		err := look(ctx, token, address, port)
+		mayBeReloading := token.Probe && errors.Is(err, syscall.ECONNREFUSED) && isOwn(address)
+		if !mayBeReloading || time.Since(start) > reloadPatience || wait.For(ctx, redialPause) != nil {
+			return err
+		}
+	}
 }
 
 // outcome is a look at one address.

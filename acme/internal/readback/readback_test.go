@@ -1,6 +1,7 @@
 package readback
 
 import (
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -21,6 +22,22 @@ func TestVerdictOverSeveralAddresses(t *testing.T) {
 	h.Fails(t, verdict([]outcome{found, wrong}), "at 192.0.2.1: HTTP 404")
 	h.Fails(t, verdict([]outcome{silentHere}), "nothing answers on this machine")
 	h.Equal(t, "an address elsewhere may answer the CA", errors.Is(verdict([]outcome{silentHere, silent}), ErrNoAnswer), true)
+}
+
+func TestOnlyAProbeWaitsForAServerThatIsBeingReloaded(t *testing.T) {
+	address := h.Address(t)
+	r, token := Reader{HTTPPort: h.Port(address)}, state.Token{Type: "http-01", Domain: "127.0.0.1", KeyAuthorization: "token.thumbprint"}
+	for _, token.Probe = range []bool{false, true} {
+		looks := 0
+		err := r.atEachAddress(t.Context(), token, r.HTTPPort, func(ctx context.Context, token state.Token, at netip.Addr, port string) error {
+			looks++
+			if looks > 2 {
+				return nil
+			}
+			return r.fetch(ctx, token, at, port) // nothing listens there
+		})
+		h.Equal(t, "found", err == nil, token.Probe)
+	}
 }
 
 func TestHTTPIsReadAsACAReadsIt(t *testing.T) {
