@@ -20,6 +20,10 @@ const (
 	unservedInterval = time.Minute
 
 	lookTimeout = 3 * time.Second
+
+	// Just after a reload, a server's old workers still take some connections. So a look that fails is repeated.
+	handoverPatience = time.Second
+	handoverPause    = 200 * time.Millisecond
 )
 
 // Served says whether a server has been seen presenting the live certificate.
@@ -143,7 +147,13 @@ func lookAt(ctx context.Context, t Target, live *state.Generation, now time.Time
 	defer cancel()
 	look := state.ServerLook{At: now.UTC(), Address: t.Verify.Address, Serial: pki.Serial(live.Leaf()), EverServed: true}
 	var err error
-	if look.Warning, err = t.Verify.Presents(ctx, live.Chain); err != nil {
+	for start := time.Now(); ; {
+		look.Warning, err = t.Verify.Presents(ctx, live.Chain)
+		if err == nil || time.Since(start) > handoverPatience || wait.For(ctx, handoverPause) != nil {
+			break
+		}
+	}
+	if err != nil {
 		look.Error, look.EverServed = err.Error(), false
 	}
 	return look
